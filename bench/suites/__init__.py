@@ -1,0 +1,1 @@
+"""One module a benchmark. Each has a docstring and `run(bench)`."""

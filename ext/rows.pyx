@@ -1,0 +1,149 @@
+"""Encoded rows, checked once so that kernels can index with them freely."""
+
+import numpy as np
+
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy
+
+from streamclust._ext.common cimport UNPLACED, item_t, label_t
+
+
+cdef class Rows:
+    """Rows as sets of item codes, with any arrays that run beside them, one entry a row.
+
+    `numbers` holds numeric columns, `given` the classes of the clusterings to be unlike, and
+    `unknown` how many more items the row had that the model has never seen. Immutable.
+    """
+
+    def __init__(self, offsets, items, *, numbers=None, given=None, unknown=None):
+        offsets = np.ascontiguousarray(offsets, dtype=np.int64)
+        items = np.asarray(items)
+        if offsets.ndim != 1 or items.ndim != 1 or offsets.size == 0:
+            raise ValueError("offsets and items must be vectors")
+        lengths = np.diff(offsets)
+        if offsets[0] < 0 or offsets[lengths.size] > items.size or lengths.min(initial=0) < 0:
+            raise ValueError("offsets must rise and stay within the items")
+        if items.dtype.kind != "u" or items.dtype.itemsize > sizeof(item_t):
+            items = items.astype(np.uint32)
+        self.limit = int(items.max()) + 1 if items.size else 0
+        self.longest = lengths.max(initial=0)
+        self._point(offsets, np.ascontiguousarray(items, dtype=np.uint32))
+        self.numbers = _beside(numbers, np.float64, 2, self.size)
+        self.given = _beside(given, np.int32, 2, self.size)
+        self.unknown = _beside(unknown, np.int32, 1, self.size)
+
+    cdef int _point(self, offsets, items) except -1:
+        cdef const int64_t[::1] starts = offsets
+        cdef const item_t[::1] codes = items
+        self._offsets, self._items = offsets, items
+        self.starts, self.codes = &starts[0], &codes[0]
+        self.size = starts.shape[0] - 1
+        return 0
+
+    cdef int check(self, Py_ssize_t items) except -1:
+        if self.limit > items:
+            raise ValueError(f"item code {self.limit - 1} is outside a vocabulary of {items}")
+        return 0
+
+    cdef int check_labels(self, const label_t[::1] labels, Py_ssize_t slots) except -1:
+        cdef Py_ssize_t i
+        cdef label_t low = 0, high = UNPLACED
+        if labels.shape[0] != self.size:
+            raise ValueError(f"{labels.shape[0]} labels for {self.size} rows")
+        for i in range(self.size):
+            low, high = min(low, labels[i]), max(high, labels[i])
+        if low < UNPLACED or high >= slots:
+            raise ValueError(f"a label is outside the {slots} clusters")
+        return 0
+
+    @staticmethod
+    def from_sets(rows, **beside):
+        """Make rows from lists of codes; a repeated code counts once."""
+        sets = [sorted(set(row)) for row in rows]
+        offsets = np.cumsum([0, *map(len, sets)])
+        items = np.array([code for row in sets for code in row], dtype=np.uint32)
+        return Rows(offsets, items, **beside)
+
+    @staticmethod
+    def concatenate(parts):
+        """Join rows end to end. There must be at least one part."""
+        lengths = np.concatenate([[0], *[part.lengths for part in parts]])
+        beside = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in parts[0]._arrays()
+        }
+        return Rows(np.cumsum(lengths), np.concatenate([part.items for part in parts]), **beside)
+
+    @property
+    def offsets(self):
+        """Row i holds items[offsets[i]:offsets[i + 1]]."""
+        return self._offsets - self._offsets[0]
+
+    @property
+    def items(self):
+        return self._items[self.starts[0]:self.starts[self.size]]
+
+    @property
+    def lengths(self):
+        return np.diff(self._offsets)
+
+    def __len__(self):
+        return self.size
+
+    def __reduce__(self):
+        return _rebuild, (self.offsets, self.items, self._arrays())
+
+    def _arrays(self):
+        arrays = {"numbers": self.numbers, "given": self.given, "unknown": self.unknown}
+        return {name: array for name, array in arrays.items() if array is not None}
+
+    def slice(self, Py_ssize_t start, Py_ssize_t stop):
+        """The rows from `start` up to `stop`, sharing this object's memory."""
+        cdef Rows part = Rows.__new__(Rows)
+        stop = max(0, min(stop, self.size))
+        start = max(0, min(start, stop))
+        part._point(self._offsets[start:stop + 1], self._items)
+        part.limit, part.longest = self.limit, self.longest
+        part.numbers = None if self.numbers is None else self.numbers[start:stop]
+        part.given = None if self.given is None else self.given[start:stop]
+        part.unknown = None if self.unknown is None else self.unknown[start:stop]
+        return part
+
+    def take(self, indices):
+        """A copy of the rows at `indices`, in that order."""
+        indices = np.ascontiguousarray(indices, dtype=np.int64)
+        if indices.min(initial=0) < 0 or indices.max(initial=-1) >= self.size:
+            raise IndexError("row index out of range")
+        offsets = np.zeros(indices.size + 1, dtype=np.int64)
+        np.cumsum(self._offsets[indices + 1] - self._offsets[indices], out=offsets[1:])
+        items = np.empty(offsets[indices.size], dtype=np.uint32)
+        cdef const int64_t[::1] chosen = indices, ends = offsets
+        cdef item_t[::1] out = items
+        cdef Py_ssize_t i
+        with nogil:
+            for i in range(chosen.shape[0]):
+                memcpy(&out[ends[i]], self.codes + self.starts[chosen[i]],
+                       (ends[i + 1] - ends[i]) * sizeof(item_t))
+        beside = {name: array[indices] for name, array in self._arrays().items()}
+        return Rows(offsets, items, **beside)
+
+    def count_items(self, int64_t[::1] counts):
+        """Add to `counts` how often each code occurs."""
+        cdef int64_t p
+        self.check(counts.shape[0])
+        with nogil:
+            for p in range(self.starts[0], self.starts[self.size]):
+                counts[self.codes[p]] += 1
+
+
+def _rebuild(offsets, items, beside):
+    return Rows(offsets, items, **beside)
+
+
+cdef _beside(array, dtype, int ndim, Py_ssize_t size):
+    if array is None:
+        return None
+    array = np.ascontiguousarray(array, dtype=dtype)
+    if array.ndim != ndim or len(array) != size:
+        raise ValueError(f"an array of shape {array.shape} does not run beside {size} rows")
+    return array

@@ -1,0 +1,1 @@
+"""The clustering methods, all behind the protocol in base.py. No I/O happens here."""

@@ -1,0 +1,206 @@
+"""The protocol between the scan loop and a method.
+
+A `Method` is the user's settings. It makes a `Learner`, which holds the clusters and is fed
+rows in blocks. The scan loop checkpoints a learner between any two blocks, so:
+
+1. No result may depend on where blocks begin and end, on threads or on the processor path.
+2. A learner restored from its features and `state()` goes on exactly as the original would.
+3. Randomness comes from the seed alone.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from numbers import Integral
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamclust._ext.features import Features
+from streamclust._ext.rows import Rows
+from streamclust.errors import InputError
+
+Labels = NDArray[np.int32]
+
+#: The label of a row with no usable item, or of an outlier.
+NO_CLUSTER = -1
+#: The label of a row that no scan has placed yet.
+UNPLACED = -2
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the codes in `Rows` mean, and what a method may spend."""
+
+    #: Codes run from 0 up to this.
+    items: int
+    #: For a wide table, its columns and the column of each item; a missing cell has no item.
+    columns: tuple[str, ...] = ()
+    column_of: NDArray[np.int32] | None = None
+    #: The columns of `Rows.numbers`, where NaN is a missing value.
+    numbers: tuple[str, ...] = ()
+    #: The name and number of classes of each column of `Rows.given`, where -1 is no class.
+    given: tuple[tuple[str, int], ...] = ()
+    #: Bytes for the cluster features, and as many again for work on the sample.
+    memory: int = 1 << 29
+    threads: int = 1
+
+
+class Dataset(Protocol):
+    """What a method may know of the table before the first scan."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def rows(self) -> int: ...
+
+    def counts(self) -> NDArray[np.int64]:
+        """How many rows of the whole table hold each item."""
+
+    def sample(self, size: int) -> Rows:
+        """A seeded uniform sample of the rows that are not empty, in random order.
+
+        It is smaller than `size` only if the table is. Each new, larger size costs a pass.
+        """
+
+    def step(self, name: str, compute: Callable[[], NDArray[Any]]) -> NDArray[Any]:
+        """Run one step of a long initialisation, or recall its result from a checkpoint.
+
+        The job can pause between steps and nowhere else, so keep each under a second. Call it
+        from the thread that called `start`. `compute` must have no effect but its result.
+        """
+
+
+@dataclass(frozen=True)
+class State:
+    """All that a learner knows beyond its features, as JSON values and numeric arrays."""
+
+    values: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
+
+
+class Learner(ABC):
+    """The clusters of one job. Labels here are slots of `features`, not public numbers."""
+
+    #: Counts exactly the rows that `assign` and `adopt` have placed.
+    features: Features
+
+    @abstractmethod
+    def assign(self, rows: Rows, labels: Labels) -> int:
+        """Place or move each row, updating `labels`. Returns how many labels changed.
+
+        A label that comes in as UNPLACED never goes out so, and counts as changed.
+        """
+
+    def end_scan(self) -> bool:
+        """Called after each whole scan. Returns True if another could change nothing."""
+        return False
+
+    @abstractmethod
+    def objective(self) -> float:
+        """The method's own measure of the clusters as they stand."""
+
+    @abstractmethod
+    def predict(self, rows: Rows) -> Labels:
+        """The best occupied slot for each row, changing nothing. Safe from several threads."""
+
+    def score(self, rows: Rows, labels: Labels) -> NDArray[np.float64] | None:
+        """How well each row fits its slot, from 0 to 1, if shared items are not the measure."""
+        return None
+
+    @abstractmethod
+    def state(self) -> State: ...
+
+    def identities(self) -> NDArray[np.int64]:
+        """For each slot, the cluster that users see it as part of.
+
+        Identities rise in order of creation, last across refreshes, and are never used again.
+        Called only between scans, or for a look at an unfinished job; it changes nothing.
+        """
+        return np.arange(self.features.slots, dtype=np.int64)
+
+    def finish(self) -> None:  # noqa: B027 - most methods have nothing to settle
+        """Called when a run's scans are over, before its clusters are numbered."""
+
+    def inherit(self, rows: Rows) -> Labels:
+        """Where a refresh starts rows that are new; UNPLACED leaves one to the first scan."""
+        return self.predict(rows)
+
+    def adopt(self, rows: Rows, labels: Labels) -> None:
+        """At a refresh, count rows in the slots that they had or inherited; may change those."""
+        self.features.add(rows, labels)
+
+    def summary(self) -> str:
+        """One line on what runs and what was chosen, such as "CLOPE, repulsion 2.6"."""
+        return type(self).__name__
+
+    def details(self) -> dict[str, Any]:
+        """What was chosen and why, as small JSON values, for `status` and the report."""
+        return {}
+
+    def warnings(self) -> list[str]:
+        """Sentences on what is degenerate in the result, each naming the setting to try."""
+        return []
+
+
+@dataclass(frozen=True)
+class Previous:
+    """The last finished run, as a refresh sees it."""
+
+    #: It works in its own item codes, which are not the new run's.
+    learner: Learner
+    #: Turns rows of the new run into the learner's codes, filling in `Rows.unknown`.
+    translate: Callable[[Rows], Rows]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    """A method's settings. The fields are JSON values and carry the flags' names."""
+
+    #: The value of --method.
+    name: ClassVar[str]
+
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        self._whole_number("seed", least=0)
+
+    def _whole_number(self, name: str, *, least: int) -> None:
+        value = getattr(self, name)
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+            flag = name.replace("_", "-")
+            raise InputError(f"--{flag} must be a whole number of at least {least}, not {value!r}.")
+        object.__setattr__(self, name, int(value))
+
+    def _settings(self) -> dict[str, Any]:
+        return {"method": self.name, **asdict(self)}
+
+    @property
+    def _numeric(self) -> bool:
+        """Whether the method reads columns as numbers and not as items."""
+        return False
+
+    @property
+    def _unlike(self) -> tuple[str, ...]:
+        """The columns and job folders whose classes the method wants in `Rows.given`."""
+        return ()
+
+    def _check_shape(self, *, wide: bool) -> None:  # noqa: B027 - most methods take both
+        """Refuse baskets, or wide tables, before anything is read."""
+
+    @abstractmethod
+    def _start(self, data: Dataset) -> Learner:
+        """Initialise for a first fit. The learner's features are still empty."""
+
+    @abstractmethod
+    def _restore(self, layout: Layout, features: Features, state: State) -> Learner:
+        """Rebuild a learner. After an append, `layout` has more items than `state` knew."""
+
+    @abstractmethod
+    def _refresh(self, data: Dataset, previous: Previous) -> Learner:
+        """Initialise for a refresh: empty features, with the slots and identities of before.
+
+        Every row then goes through `adopt` once, and scans follow.
+        """

@@ -1,0 +1,46 @@
+"""What a piece of work may use, and a DuckDB connection that keeps to it."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import duckdb
+
+# The interpreter, Arrow's batches, and what DuckDB holds beyond its own limit.
+_BESIDE_DUCKDB = 500 << 20
+_LEAST_FOR_DUCKDB = 160 << 20
+
+
+def processors() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Resources:
+    #: Bytes for the whole process.
+    memory: int = 1 << 30
+    threads: int = field(default_factory=processors)
+    #: A folder to spill to, which may not exist yet. Without one, nothing is spilled.
+    scratch: Path | None = None
+
+    def duckdb(
+        self, path: Path | None = None, *, write: bool = False
+    ) -> "duckdb.DuckDBPyConnection":
+        """Connect to a database file, or to a private one in memory."""
+        import duckdb
+
+        limit = max(_LEAST_FOR_DUCKDB, (self.memory - _BESIDE_DUCKDB) * 3 // 4)
+        config: dict[str, str | bool | int | float | list[str]] = {
+            "memory_limit": f"{limit >> 20}MiB",
+            # Each thread of a sort needs its own buffers.
+            "threads": max(1, min(self.threads, limit >> 27)),
+            "temp_directory": str(self.scratch or ""),
+            "autoinstall_known_extensions": False,
+        }
+        if path is None:
+            return duckdb.connect(":memory:", config=config)
+        return duckdb.connect(str(path), read_only=not write, config=config)

@@ -1,0 +1,1 @@
+"""Labels to files and tables, all at once or not at all."""

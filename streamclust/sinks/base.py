@@ -1,0 +1,24 @@
+"""What every destination of labels implements."""
+
+from abc import ABC, abstractmethod
+
+import pyarrow as pa
+
+
+class Sink(ABC):
+    """A file or table that is replaced in one step. Making one does no I/O."""
+
+    #: What messages call the destination. It holds no password.
+    name: str
+
+    @abstractmethod
+    def check(self) -> None:
+        """Raise now, before hours of work, what `publish` would certainly raise."""
+
+    @abstractmethod
+    def publish(self, labels: pa.RecordBatchReader, key: tuple[str, ...]) -> None:
+        """Replace the destination with `labels`, whose `key` columns are unique.
+
+        On any failure the destination stays as it was. What `labels` raises passes through
+        unchanged: that is how a job pauses in mid-write.
+        """

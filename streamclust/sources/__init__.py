@@ -1,0 +1,1 @@
+"""Cursors over Parquet, databases, text files and in-memory data."""

@@ -1,0 +1,1 @@
+"""The job folder: manifest, spool, checkpoints and lock."""

@@ -1,0 +1,52 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from streamclust._ext import cpu
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+
+def from_environment(name):
+    if not os.environ.get(name):
+        pytest.skip(f"{name} is not set")
+    return os.environ[name]
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    return Path(from_environment("STREAMCLUST_DATA"))
+
+
+@pytest.fixture(scope="session")
+def postgres_url():
+    return from_environment("STREAMCLUST_TEST_POSTGRES")
+
+
+@pytest.fixture(scope="session")
+def mysql_url():
+    return from_environment("STREAMCLUST_TEST_MYSQL")
+
+
+@pytest.fixture(params=cpu.paths())
+def kernel_path(request, monkeypatch):
+    """Runs a test once on each processor path."""
+    monkeypatch.setenv("STREAMCLUST_KERNEL", request.param)
+    return request.param
+
+
+def pytest_sessionfinish(session):
+    """With STREAMCLUST_TEST_NO_SKIPS set, a skipped test fails the run."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("STREAMCLUST_TEST_NO_SKIPS") and reporter and reporter.stats.get("skipped"):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
