@@ -1,0 +1,147 @@
+"""When a long piece of work should checkpoint, report and pause."""
+
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from dataclasses import dataclass
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_POLL = 0.05
+_REPORT_EVERY = 0.1
+
+
+class Pause(BaseException):
+    """Unwinds a run that was asked to stop. Not an Exception, so that nothing swallows it."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far one stage of a run is."""
+
+    #: Such as "read", "scan 2" or "publish".
+    stage: str
+    #: Rows done in this stage, and how many there are if that is known.
+    done: int = 0
+    total: int | None = None
+
+
+class Control:
+    """The clock and stop switch of one run. `stop` is safe in a signal handler."""
+
+    def __init__(
+        self,
+        *,
+        time_limit: float | None = None,
+        checkpoint_every: float = 30.0,
+        on_progress: Callable[[Progress], None] | None = None,
+    ) -> None:
+        now = time.monotonic()
+        self._deadline = None if time_limit is None else now + time_limit
+        self._checkpoint_every = checkpoint_every
+        self._checkpointed = now
+        self._stopped = False
+        self._advanced = False
+        self._reported = (0.0, "")
+        self.listeners = [on_progress] if on_progress else []
+
+    def stop(self) -> None:
+        self._stopped = True
+
+    def advanced(self) -> None:
+        """Note that work was done. The time limit waits for that, so that short runs add up."""
+        self._advanced = True
+
+    @property
+    def should_pause(self) -> bool:
+        late = self._deadline is not None and time.monotonic() >= self._deadline
+        return self._stopped or (late and self._advanced)
+
+    def check(self) -> None:
+        if self.should_pause:
+            raise Pause
+
+    @property
+    def checkpoint_due(self) -> bool:
+        return time.monotonic() - self._checkpointed >= self._checkpoint_every
+
+    def checkpointed(self) -> None:
+        self._checkpointed = time.monotonic()
+
+    def report(self, stage: str, done: int = 0, total: int | None = None) -> None:
+        now, (last, last_stage) = time.monotonic(), self._reported
+        if stage != last_stage or done == total or now - last >= _REPORT_EVERY:
+            self._reported = (now, stage)
+            for listener in self.listeners:
+                listener(Progress(stage, done, total))
+
+    def result(self, future: "Future[T]") -> T:
+        """Wait for another thread's work, but not past a request to pause."""
+        while not wait([future], timeout=_POLL).done:
+            self.check()
+        return future.result()
+
+    def call(self, work: Callable[[], T], interrupt: Callable[[], object]) -> T:
+        """Do blocking work on another thread, and interrupt it if the run must pause."""
+        future = in_thread(work)
+        try:
+            return self.result(future)
+        finally:
+            abandon(future, interrupt)
+
+    def ahead(self, items: Iterator[T], interrupt: Callable[[], object]) -> Iterator[T]:
+        """Yield `items` while another thread makes the next ones. Close it when leaving early."""
+
+        ready: queue.Queue[T] = queue.Queue(maxsize=2)
+        leaving = threading.Event()
+
+        def produce() -> None:
+            try:
+                for item in items:
+                    ready.put(item)
+                    if leaving.is_set():
+                        return
+            finally:
+                getattr(items, "close", lambda: None)()
+
+        def release() -> None:
+            interrupt()
+            while not ready.empty():
+                ready.get()
+
+        producer = in_thread(produce)
+        try:
+            while not (producer.done() and ready.empty()):
+                try:
+                    yield ready.get(timeout=0.002)
+                except queue.Empty:
+                    self.check()
+            producer.result()
+        finally:
+            leaving.set()
+            abandon(producer, release)
+
+
+def in_thread(work: Callable[[], T]) -> "Future[T]":
+    """Start `work` on a thread that cannot keep the process alive."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="streamclust", daemon=True).start()
+    return future
+
+
+def abandon(future: "Future[T]", interrupt: Callable[[], object], patience: float = 1.0) -> None:
+    """Interrupt a thread's work until it ends, or leave it behind if it will not."""
+    deadline = time.monotonic() + patience
+    while not future.done() and time.monotonic() < deadline:
+        interrupt()
+        wait([future], timeout=_POLL)

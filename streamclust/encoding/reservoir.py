@@ -1,0 +1,53 @@
+"""A seeded uniform sample of a stream of rows."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamclust._ext.rows import Rows
+
+
+def priorities(seed: int, first: int, count: int) -> NDArray[np.uint64]:
+    """A random rank for each of `count` rows from row number `first` (SplitMix64).
+
+    It depends on the seed and the row number alone, and no two rows share one.
+    """
+    offset = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    x = np.arange(first, first + count, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15) + offset
+    x ^= x >> np.uint64(30)
+    x *= np.uint64(0xBF58476D1CE4E5B9)
+    x ^= x >> np.uint64(27)
+    x *= np.uint64(0x94D049BB133111EB)
+    x ^= x >> np.uint64(31)
+    return x
+
+
+class Reservoir:
+    """Keeps the `size` rows of lowest priority, in order of priority.
+
+    So the sample does not depend on how the stream was cut up, samples of parts merge into
+    the sample of the whole, and the front of a sample is the smaller sample.
+    """
+
+    def __init__(self, size: int, seed: int) -> None:
+        self.size = size
+        self.seed = seed
+        self.rows: Rows | None = None
+        self.ranks: NDArray[np.uint64] = np.zeros(0, dtype=np.uint64)
+
+    def offer(self, rows: Rows, first: int, eligible: NDArray[np.bool_] | None = None) -> None:
+        """Consider rows that start at row number `first` of the stream."""
+        ranks = priorities(self.seed, first, len(rows))
+        wanted = np.ones(len(rows), dtype=bool) if eligible is None else eligible
+        if 0 < self.size == len(self.ranks):
+            wanted = wanted & (ranks < self.ranks[-1])
+        chosen = np.flatnonzero(wanted)
+        if len(chosen) > self.size:
+            chosen = chosen[np.argpartition(ranks[chosen], self.size)[: self.size]]
+        self.merge(rows.take(chosen), ranks[chosen])
+
+    def merge(self, rows: Rows, ranks: NDArray[np.uint64]) -> None:
+        """Take in the sample of another part of the stream."""
+        if self.rows is not None:
+            rows, ranks = Rows.concatenate([self.rows, rows]), np.concatenate([self.ranks, ranks])
+        kept = np.argsort(ranks, kind="stable")[: self.size]
+        self.rows, self.ranks = rows.take(kept), ranks[kept]
