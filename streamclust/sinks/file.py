@@ -1,0 +1,190 @@
+"""Labels to a Parquet or CSV file."""
+
+import csv
+import fcntl
+import gzip
+import io
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+
+from streamclust.errors import InputError, StreamclustError
+from streamclust.names import suggestion
+from streamclust.sinks.base import Sink
+
+_GROUP_ROWS = 1 << 20
+_GROUP_BYTES = 32 << 20
+_LONGEST_NAME = 255
+
+
+class FileSink(Sink):
+    """Writes a hidden file beside the target, syncs it, renames it and syncs the folder."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.name = os.fspath(path)
+        self.path = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111 - `~unknown` is a name
+        suffixes = [suffix for suffix in _WRITERS if self.path.name.lower().endswith(suffix)]
+        if not suffixes:
+            raise InputError(
+                f"Labels cannot be written to {self.name}. "
+                "Give a name that ends in .parquet, .csv or .csv.gz."
+            )
+        self._write = _WRITERS[suffixes[0]]
+
+    def check(self) -> None:
+        target = Path(os.path.realpath(self.path))
+        folder = target.parent
+        try:
+            if not folder.is_dir():
+                beside = folder.parent.iterdir() if folder.parent.is_dir() else ()
+                near = suggestion(folder.name, [each.name for each in beside if each.is_dir()])
+                problem = f"there is no folder {folder}.{near or ' Create it first.'}"
+            elif target.exists() and not target.is_file():
+                problem = "it is a folder or a device. Name a file."
+            elif not os.access(folder, os.W_OK | os.X_OK):
+                problem = f"the folder {folder} is not writable. Choose another."
+            else:
+                return
+        except OSError as error:
+            problem = f"{error.strerror}."
+        raise InputError(f"Labels cannot be written to {self.name}: {problem}")
+
+    def publish(self, labels: pa.RecordBatchReader, key: tuple[str, ...]) -> None:
+        self.check()
+        theirs: list[BaseException] = []
+
+        def batches() -> Iterator[pa.RecordBatch]:
+            try:
+                yield from labels
+            except OSError as error:
+                theirs.append(error)
+                raise
+
+        try:
+            # Through a link, the file that it points to is the one to replace.
+            with _replacing(self.path.resolve()) as file:
+                self._write(file, labels.schema, batches())
+        except OSError as error:
+            if error in theirs:
+                raise
+            raise StreamclustError(
+                f"Could not write {self.name}: {error.strerror or error}. "
+                "No partial file was left; run again once that is put right."
+            ) from error
+
+
+@contextmanager
+def _replacing(target: Path) -> Iterator[BinaryIO]:
+    stem = os.fsencode(target.name)[: _LONGEST_NAME - len("..partial")]
+    partial = target.with_name(f".{os.fsdecode(stem)}.partial")
+    descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+    with os.fdopen(descriptor, "wb") as file:
+        if not _claim(descriptor, partial):
+            raise StreamclustError(f"Another process is writing {target}. Wait for it to finish.")
+        try:
+            file.truncate()
+            with suppress(OSError):
+                shutil.copymode(target, partial)
+            yield file
+            file.flush()
+            os.fsync(descriptor)
+            os.replace(partial, target)  # noqa: PTH105 - the call that crash tests watch
+        except BaseException:
+            partial.unlink(missing_ok=True)
+            raise
+    folder = os.open(target.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+def _claim(descriptor: int, path: Path) -> bool:
+    """Lock the open file, and see that its last holder has not renamed it meanwhile."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError:
+        return True  # Some network file systems have no locks.
+    return path.exists() and os.path.samestat(os.fstat(descriptor), path.stat())
+
+
+def _write_parquet(file: BinaryIO, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
+    import pyarrow.parquet as pq
+
+    integers = [f.name for f in schema if pa.types.is_integer(f.type) and f.name != "cluster"]
+    options: dict[str, Any] = {
+        "use_dictionary": ["cluster"],
+        "column_encoding": dict.fromkeys(integers, "DELTA_BINARY_PACKED"),
+        "write_batch_size": 1 << 14,
+    }
+    with pq.ParquetWriter(file, schema, **options) as writer:
+        group: list[pa.RecordBatch] = []
+        rows = size = 0
+        for batch in batches:
+            group.append(batch)
+            rows, size = rows + batch.num_rows, size + batch.nbytes
+            if rows >= _GROUP_ROWS or size >= _GROUP_BYTES:
+                writer.write_table(pa.Table.from_batches(group), row_group_size=rows)
+                group, rows, size = [], 0, 0
+        if rows:
+            writer.write_table(pa.Table.from_batches(group), row_group_size=rows)
+
+
+def _write_csv(file: Any, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
+    from pyarrow.csv import WriteOptions, write_csv
+
+    for field in schema:
+        if pa.types.is_nested(field.type):
+            raise InputError(
+                f"CSV cannot hold the key {field.name!r}, of type {field.type}. "
+                "Write the labels to Parquet."
+            )
+    header = io.StringIO()
+    csv.writer(header).writerow(schema.names)
+    file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
+    options = WriteOptions(include_header=False, batch_size=1 << 14)
+    for batch in batches:
+        arrays = [_printable(column) for column in batch.columns]
+        write_csv(pa.RecordBatch.from_arrays(arrays, names=schema.names), file, options)
+
+
+def _write_gzip(file: BinaryIO, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
+    with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as packed:
+        _write_csv(packed, schema, batches)
+
+
+def _printable(column: Any) -> Any:
+    """UUIDs in their usual form, and other bytes in hexadecimal."""
+    if pa.types.is_dictionary(column.type):
+        return _printable(column.dictionary_decode())
+    if column.type == pa.uuid():
+        from pyarrow import compute
+
+        parts = "(.{8})(.{4})(.{4})(.{4})"
+        return compute.replace_substring_regex(_hex(column.storage), f"^{parts}", r"\1-\2-\3-\4-")
+    if isinstance(column, pa.ExtensionArray):
+        return _printable(column.storage)
+    is_bytes = column.type in (pa.binary(), pa.large_binary(), pa.binary_view())
+    if is_bytes or pa.types.is_fixed_size_binary(column.type):
+        return _hex(column)
+    return column.cast(pa.string()) if column.type == pa.string_view() else column
+
+
+def _hex(column: Any) -> Any:
+    column = pa.concat_arrays([column.cast(pa.binary())])  # A copy starts at offset 0.
+    valid, offsets, data = column.buffers()
+    doubled = np.frombuffer(offsets, np.int32, len(column) + 1) * 2
+    digits = data.to_pybytes().hex().encode()
+    buffers = [valid, pa.py_buffer(doubled.data), pa.py_buffer(digits)]
+    return pa.Array.from_buffers(pa.string(), len(column), buffers)
+
+
+_WRITERS = {".parquet": _write_parquet, ".csv": _write_csv, ".csv.gz": _write_gzip}

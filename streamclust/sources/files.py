@@ -1,0 +1,44 @@
+"""Opening a file, a folder or a glob."""
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+
+from streamclust.errors import InputError
+from streamclust.resources import Resources
+from streamclust.sources.cursor import Cursor
+from streamclust.sources.fileset import FileSet
+from streamclust.sources.formats import format_of
+from streamclust.sources.text.options import TextOptions
+
+__all__ = ["TextOptions", "open_files", "would_read"]
+
+
+def open_files(
+    location: str | os.PathLike[str], options: TextOptions, resources: Resources
+) -> Cursor:
+    """A cursor over the files that are at `location` now."""
+    fileset = FileSet(location)
+    files = fileset.files()
+    examples = {format_of(file.path): file.path for file in reversed(files)}
+    if len(examples) > 1:
+        raise InputError(
+            f"{fileset.name} holds both Parquet ({examples['parquet']}) and other files "
+            f"({examples['text']}). Choose one kind with a glob such as '*.parquet'."
+        )
+    if "text" in examples:
+        raise InputError(f"{examples['text']} is not a Parquet file.")
+
+    given = [name for name, value in asdict(options).items() if value not in (None, False)]
+    if given:
+        flags = " and ".join("--" + name.replace("_", "-") for name in given)
+        hint = " For a list column, use --item." if options.baskets else ""
+        raise InputError(f"{fileset.name} is Parquet, and only text files take {flags}.{hint}")
+    from streamclust.sources.parquet import ParquetCursor
+
+    return ParquetCursor(fileset, files)
+
+
+def would_read(location: str | os.PathLike[str], path: Path) -> bool:
+    """Whether a file written at `path` would be, or become, part of the source."""
+    return FileSet(location).would_hold(path)

@@ -1,0 +1,1 @@
+"""Delimited text: tables and basket files, as people save them."""
