@@ -1,0 +1,173 @@
+"""Reading a DuckDB file."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import cached_property
+
+import duckdb
+import pyarrow as pa
+
+from streamclust.errors import InputError, MemoryBudgetError, StreamclustError
+from streamclust.sources.database import rows
+from streamclust.sources.database.cursor import Chunks, DatabaseCursor
+from streamclust.sources.database.failures import TransientError, first_line
+from streamclust.sources.database.relation import Column, Relation, Select, Term, subquery
+from streamclust.sources.database.rows import batch_of, gathered
+from streamclust.sources.database.tables import OWNER_MARK, Table, quote
+
+_INTEGERS = {
+    f"{sign}{size}" for sign in ("", "u") for size in ("tinyint", "smallint", "integer", "bigint")
+}
+_FLOATS = {"float", "double"}
+_TIMES = {"date", "timestamp", "timestamp_s", "timestamp_ms", "timestamp_ns"}
+#: Types that Arrow has too. All others are read as DuckDB's text for them.
+_NATIVE = {"boolean", "decimal", "blob", "timestamp with time zone", *_INTEGERS, *_FLOATS, *_TIMES}
+_PIECE_ROWS = 2048
+
+
+@contextmanager
+def duckdb_errors(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except (duckdb.Error, OSError) as error:
+        cause = first_line(error)
+        message = f"Could not {doing}: {cause}."
+        if "Out of Memory" in cause:
+            raise MemoryBudgetError(f"{message} Give it more with --memory.") from error
+        if "Could not set lock" in cause or isinstance(error, duckdb.ConnectionException):
+            raise TransientError(
+                f"Could not {doing}: DuckDB lets nobody share a file with a writer. "
+                "Close the other connection to it."
+            ) from error
+        if "No space left" in cause or isinstance(error, duckdb.InternalException):
+            raise StreamclustError(message) from error
+        raise InputError(message) from error
+
+
+def duckdb_tables(connection: duckdb.DuckDBPyConnection) -> list[Table]:
+    def listed(kind: str) -> str:
+        return (
+            f"SELECT schema_name, {kind}_name, schema_name = 'main', {kind == 'view'}, "
+            f"comment IS NOT DISTINCT FROM $mark FROM duckdb_{kind}s() "
+            "WHERE database_name = current_database() AND NOT internal"
+        )
+
+    sql = f"{listed('table')} UNION ALL {listed('view')}"
+    return [Table(*row) for row in connection.execute(sql, {"mark": OWNER_MARK}).fetchall()]
+
+
+def full_name(connection: duckdb.DuckDBPyConnection, table: Table) -> str:
+    """With the catalog, since a file is often called the same as a schema in it."""
+    [(catalog,)] = connection.execute("SELECT current_database()").fetchall()
+    return f"{quote(catalog)}.{table.sql()}"
+
+
+class DuckdbCursor(DatabaseCursor):
+    dialect = "duckdb"
+
+    @cached_property
+    def _database(self) -> duckdb.DuckDBPyConnection:
+        return self._resources.duckdb(self._address.path)
+
+    def close(self) -> None:
+        self._stop.set()
+        if database := self.__dict__.pop("_database", None):
+            database.close()
+
+    @contextmanager
+    def _connect(self) -> Iterator[duckdb.DuckDBPyConnection]:
+        with (
+            duckdb_errors(f"read {self.name}"),
+            closing(self._database.cursor()) as connection,
+        ):
+            connection.execute("SET TimeZone = 'UTC'")
+            connection.execute("SET enable_progress_bar = false")
+            yield connection
+
+    def _tables(self, wanted: str | None) -> list[Table]:
+        with self._connect() as connection:
+            return duckdb_tables(connection)
+
+    def _describe(self) -> Relation:
+        with self._connect() as connection:
+            table = self.table
+            source = full_name(connection, table) if table else subquery(self._query)
+            shape = connection.sql(f"SELECT * FROM {source} AS t")
+            names, types = shape.columns, shape.types
+            values = [_expression(f"t.{quote(n)}", t) for n, t in zip(names, types, strict=True)]
+            empty = connection.sql(f"SELECT {', '.join(values)} FROM {source} AS t LIMIT 0")
+            fields = empty.to_arrow_table().schema
+            self._kinds = {name: kind.id for name, kind in zip(names, types, strict=True)}
+            columns = [
+                Column(name, field.type, value, str(kind))
+                for name, field, value, kind in zip(names, fields, values, types, strict=True)
+            ]
+            if table is None or table.view:
+                return Relation(source, columns)
+            mine = "database_name = current_database() AND schema_name = ? AND table_name = ?"
+            [(size, key)] = connection.execute(
+                "SELECT estimated_size, (SELECT constraint_column_names FROM duckdb_constraints() "
+                f"WHERE {mine} AND constraint_type = 'PRIMARY KEY') "
+                f"FROM duckdb_tables() WHERE {mine}",
+                [table.schema, table.name] * 2,
+            ).fetchall()
+        row_id = Column("rowid", pa.int64(), "t.rowid", "BIGINT", nullable=False)
+        hidden = "rowid" in map(str.lower, names)
+        return Relation(
+            source, columns, tuple(key or ()), rows=size, row_id=None if hidden else row_id
+        )
+
+    def _term(self, column: Column, collated: bool) -> Term:
+        if pa.types.is_integer(column.type):
+            return Term(column, column.expression, column)
+        kind, value = self._kinds[column.name], f"t.{quote(column.name)}"
+        if kind in _FLOATS:
+            # Adding zero turns -0 into 0, which it equals.
+            return Term(column, value, column.text(f"CAST({value} + 0 AS VARCHAR)"))
+        text = f"CAST({value} AS VARCHAR)"
+        mark = column if column.expression == text else column.text(text)
+        if kind in _NATIVE or kind in ("uuid", "hugeint", "uhugeint"):
+            return Term(column, value, mark)
+        return Term(column, f'({text} COLLATE "binary")', mark)
+
+    def _fetch(self, select: Select) -> Chunks:
+        bounds = [
+            f"CAST(${i} AS {'VARCHAR' if term.order.startswith('(') else term.column.sql_type})"
+            for i, term in enumerate(select.terms[: len(select.after)], 1)
+        ]
+        sql = select.sql(self._relation.source, bounds)
+        if [term.column for term in select.terms] == [self._relation.row_id]:
+            # A plain scan comes in this order, and DuckDB would sort it all the same.
+            sql = sql.removesuffix(" ORDER BY t.rowid")
+        with self._connect() as connection, self._interruptible(connection):
+            result = connection.sql(sql, params=list(select.after) or None)
+            with result.to_arrow_reader(min(_PIECE_ROWS, rows.CHUNK_ROWS)) as reader:
+                for chunk in gathered(iter(reader)):
+                    yield batch_of(chunk.columns, select.columns)
+
+    @contextmanager
+    def _interruptible(self, connection: duckdb.DuckDBPyConnection) -> Iterator[None]:
+        """DuckDB forgets an interrupt that comes just before a statement, so it is repeated."""
+        done = threading.Event()
+
+        def watch() -> None:
+            while not done.wait(0.1):
+                if self._stop.is_set():
+                    try:
+                        connection.interrupt()
+                    except duckdb.ConnectionException:
+                        return
+
+        threading.Thread(target=watch, daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()
+
+
+def _expression(value: str, kind: "duckdb.sqltypes.DuckDBPyType") -> str:
+    if kind.id in ("list", "array"):
+        element = kind.child
+        return f"CAST({value} AS {element if element.id in _NATIVE else 'VARCHAR'}[])"
+    return value if kind.id in _NATIVE else f"CAST({value} AS VARCHAR)"

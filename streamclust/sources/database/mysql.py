@@ -1,0 +1,280 @@
+"""Reading MariaDB and MySQL through PyMySQL."""
+
+import socket
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
+from decimal import Decimal
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pymysql.constants import FIELD_TYPE, FLAG  # type: ignore[import-untyped]
+from pymysql.cursors import SSCursor  # type: ignore[import-untyped]
+
+from streamclust.errors import StreamclustError
+from streamclust.sources.database.cursor import Chunks, ServerCursor
+from streamclust.sources.database.relation import (
+    Array,
+    Column,
+    Mark,
+    Relation,
+    Select,
+    Term,
+    bare_query,
+    subquery,
+)
+from streamclust.sources.database.rows import chunks_of_rows, decimal_type
+from streamclust.sources.database.server import Server, rows_of
+from streamclust.sources.database.tables import OWNER_MARK, Table, quote
+
+# The server drops a reader that stalls, and sorts long values by their first bytes alone.
+_SETTINGS = """SET SESSION net_write_timeout = 86400, max_sort_length = 8192,
+    sql_select_limit = DEFAULT /*M!100108 , max_statement_time = 0 */
+    /*!50708 , max_execution_time = 0 */"""
+_BINARY_CHARSET = 63
+_BITS = {
+    FIELD_TYPE.TINY: 8,
+    FIELD_TYPE.SHORT: 16,
+    FIELD_TYPE.YEAR: 16,
+    FIELD_TYPE.INT24: 32,
+    FIELD_TYPE.LONG: 32,
+    FIELD_TYPE.LONGLONG: 64,
+}
+_ARROW: dict[int, pa.DataType] = {
+    FIELD_TYPE.FLOAT: pa.float32(),
+    FIELD_TYPE.DOUBLE: pa.float64(),
+    FIELD_TYPE.DATE: pa.date32(),
+    FIELD_TYPE.DATETIME: pa.timestamp("us"),
+    FIELD_TYPE.TIMESTAMP: pa.timestamp("us", "UTC"),
+    FIELD_TYPE.TIME: pa.string(),
+    FIELD_TYPE.JSON: pa.string(),
+    FIELD_TYPE.NULL: pa.string(),
+}
+
+backquote = partial(quote, mark="`")
+
+
+@contextmanager
+def mysql_connection(server: Server, stop: threading.Event) -> Iterator[Any]:
+    """A connection that `stop` cuts, and that is never drained of unread rows."""
+    connection = server.connect(stop)
+    line, done = connection._sock, threading.Event()
+
+    def kill() -> None:
+        with suppress(StreamclustError), closing(server.connect()) as other, server.errors(""):
+            rows_of(other, f"KILL {connection.thread_id():d}")
+
+    def abandon() -> None:
+        # A server that is sorting does not notice a closed connection.
+        killer = threading.Thread(target=kill, daemon=True)
+        killer.start()
+        killer.join(1)
+        with suppress(OSError):
+            line.shutdown(socket.SHUT_RDWR)
+
+    def watch() -> None:
+        while not done.wait(0.1):
+            if stop.is_set():
+                abandon()
+                return
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        with server.errors(f"connect to {server.address.location}"):
+            connection.set_character_set(
+                "utf8mb4", connection.collation if connection.charset == "utf8mb4" else None
+            )
+            connection.autocommit(True)
+            rows_of(connection, "SET SESSION time_zone = '+00:00'")
+        yield connection
+    finally:
+        done.set()
+        if connection._result is not None:
+            connection._result.unbuffered_active = False
+        if connection.open:
+            connection.close()
+
+
+def mysql_tables(connection: Any, wanted: str | None) -> list[Table]:
+    """The tables of the URL's database, and of the others if `wanted` could be in one."""
+    found = rows_of(
+        connection,
+        """SELECT table_schema, table_name, BINARY table_schema <=> BINARY DATABASE(),
+            table_type = 'VIEW', table_comment <=> %s
+        FROM information_schema.tables WHERE """
+        + (
+            "table_schema NOT IN ('information_schema', 'performance_schema', 'mysql', 'sys')"
+            if "." in (wanted or "") or not connection.db
+            else "table_schema = DATABASE()"
+        ),
+        OWNER_MARK,
+    )
+    return [Table(schema, name, *map(bool, flags)) for schema, name, *flags in found]
+
+
+class MysqlCursor(ServerCursor):
+    dialect = "mysql"
+
+    @contextmanager
+    def _connect(self) -> Iterator[Any]:
+        with mysql_connection(self._server, self._stop) as connection, self._errors():
+            rows_of(connection, _SETTINGS)
+            rows_of(connection, "START TRANSACTION READ ONLY")
+            yield connection
+
+    def _tables(self, wanted: str | None) -> list[Table]:
+        with self._connect() as connection:
+            return mysql_tables(connection, wanted)
+
+    def _describe(self) -> Relation:
+        with self._connect() as connection:
+            if self.table is None:
+                source = subquery(self._query)
+                return Relation(source, self._result_columns(connection, "*", source))
+            return self._describe_table(connection, self.table)
+
+    def _describe_table(self, connection: Any, table: Table) -> Relation:
+        source = table.sql("`")
+        declared = {
+            name: f"{sql_type} COLLATE {collation}" if collation else sql_type
+            for name, sql_type, collation, *rest in rows_of(
+                connection, f"SHOW FULL COLUMNS FROM {source}"
+            )
+            if "select" in rest[4]  # the account's privileges
+        }
+        found = self._result_columns(connection, ", ".join(map(backquote, declared)) or "*", source)
+        columns = [
+            replace(column, sql_type=declared[column.name], nullable=column.nullable or table.view)
+            for column in found
+        ]
+        mine = ("WHERE table_schema = %s AND table_name = %s", table.schema, table.name)
+        parts = rows_of(
+            connection,
+            "SELECT index_name, column_name, seq_in_index = 1 AND sub_part IS NULL AND index_type "
+            f"= 'BTREE' FROM information_schema.statistics {mine[0]} ORDER BY seq_in_index",
+            *mine[1:],
+        )
+        key = tuple(name for index, name, _ in parts if index == "PRIMARY")
+        indexed = frozenset(name for _, name, leads in parts if leads)
+        sizes = rows_of(
+            connection, f"SELECT table_rows FROM information_schema.tables {mine[0]}", *mine[1:]
+        )
+        key = key if set(key) <= set(declared) else ()
+        return Relation(source, columns, key, indexed, sizes[0][0])
+
+    def _result_columns(self, connection: Any, selected: str, source: str) -> list[Column]:
+        rows_of(connection, f"SELECT {selected} FROM {source} AS t LIMIT 0")
+        # The standard description says nothing of signs and character sets.
+        self._fields = {field.name: field for field in connection._result.fields}
+        types = {name: _arrow_type(field) for name, field in self._fields.items()}
+        # BOOLEAN is a TINYINT(1), but so is many a small number.
+        flags = [
+            n for n, f in self._fields.items() if (f.type_code, f.length) == (FIELD_TYPE.TINY, 1)
+        ]
+        if flags:
+            checks = ", ".join(f"MAX({backquote(name)} NOT IN (0, 1))" for name in flags)
+            [others] = rows_of(connection, f"SELECT {checks} FROM {source} AS t")
+            types |= {n: pa.bool_() for n, other in zip(flags, others, strict=True) if not other}
+        return [
+            Column(
+                name,
+                types[name],
+                f"t.{backquote(name)}",
+                nullable=self.table is None or not field.flags & FLAG.NOT_NULL,
+                convert=partial(
+                    _bits if field.type_code == FIELD_TYPE.BIT else _parse, types[name]
+                ),
+            )
+            for name, field in self._fields.items()
+        ]
+
+    def _term(self, column: Column, collated: bool) -> Term:
+        field, value = self._fields[column.name], column.expression
+        if field.type_code == FIELD_TYPE.BIT:
+            return Term(column, f"({value} + 0)", column.text(f"{value} + 0"))
+        if pa.types.is_integer(column.type):
+            return Term(column, value, column)
+        if pa.types.is_binary(column.type):
+            return Term(column, value, column.text(f"HEX({value})"))
+        if pa.types.is_floating(column.type):
+            # The text of a FLOAT has too few digits to find it again.
+            return Term(column, value, column.text(f"{value} + 0e0"))
+        if not pa.types.is_string(column.type) or field.type_code == FIELD_TYPE.TIME:
+            return Term(column, value, column.text(value))
+        # An enum sorts by its number, but compares as text.
+        if not collated or field.flags & (FLAG.ENUM | FLAG.SET):
+            return Term(column, f"CAST(CONVERT({value} USING utf8mb4) AS BINARY)", column)
+        if " COLLATE " not in column.sql_type:
+            return Term(column, value, column)  # a UUID or an address
+        # Keys that the collation equates, such as 'a', 'A' and 'a ', have one padded weight.
+        weight = column.text(f"CRC32(WEIGHT_STRING({value} AS CHAR(255)))")
+        return Term(column, value, column, weight)
+
+    def _fetch(self, select: Select) -> Chunks:
+        bounds = list(map(_literal, select.terms, select.after))
+        statement = select.sql(self._relation.source, bounds)
+        columns = select.columns
+        # The server ignores ORDER BY in a subquery, so a query with no key runs as written.
+        as_written = self.table is None and not select.terms
+        places = [self._relation.columns.index(column) for column in columns if as_written]
+        with self._connect() as connection:
+            # Arrow parses the server's text much faster than the driver does.
+            connection.decoders, connection.use_unicode = {}, False
+            cursor = connection.cursor(SSCursor)
+            cursor.execute(bare_query(self._query) if as_written else statement)
+
+            def fetch(count: int) -> Sequence[Any]:
+                rows: Sequence[Any] = cursor.fetchmany(count)
+                return [[row[i] for i in places] for row in rows] if as_written else rows
+
+            try:
+                yield from chunks_of_rows(fetch, columns)
+            finally:
+                cursor.connection = None  # or closing it would read every remaining row
+
+
+def _arrow_type(field: Any) -> pa.DataType:
+    unsigned = bool(field.flags & FLAG.UNSIGNED)
+    if bits := _BITS.get(field.type_code):
+        return pa.from_numpy_dtype(np.dtype(f"{'u' * unsigned}int{bits}"))
+    if field.type_code == FIELD_TYPE.BIT:
+        return pa.bool_() if field.length == 1 else pa.uint64()
+    if field.type_code in (FIELD_TYPE.DECIMAL, FIELD_TYPE.NEWDECIMAL):
+        # The length counts the sign and the point.
+        return decimal_type(field.length - (not unsigned) - (field.scale > 0), field.scale)
+    other = pa.binary() if field.charsetnr == _BINARY_CHARSET else pa.string()
+    return _ARROW.get(field.type_code, other)
+
+
+def _parse(to: pa.DataType, values: Sequence[bytes | None]) -> Array:
+    if pa.types.is_binary(to):
+        return pa.array(values, to)
+    text: Array = pa.array(values, pa.binary()).cast(pa.string())
+    if pa.types.is_temporal(to):
+        # A zero day or month is these servers' other way to say that a date is unknown.
+        unknown = pc.match_substring(text, "-00")
+        text = pc.if_else(unknown, pa.scalar(None, pa.string()), text).cast(pa.timestamp("us"))
+    return text.cast(to)
+
+
+def _bits(to: pa.DataType, values: Sequence[bytes | None]) -> Array:
+    return pa.array([each and int.from_bytes(each) for each in values], pa.uint64()).cast(to)
+
+
+def _literal(term: Term, mark: Mark) -> str:
+    """Text is written in hexadecimal, which reads the same in every SQL mode."""
+    kind = term.column.type
+    if pa.types.is_binary(kind):
+        return f"X'{bytes.fromhex(str(mark)).hex()}'"
+    if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+        return str(int(mark))
+    if pa.types.is_floating(kind):
+        return f"{float(mark):.17e}"
+    if pa.types.is_decimal(kind):
+        return f"{Decimal(mark):f}"
+    digits = f"X'{str(mark).encode().hex()}'"
+    return digits if term.order.endswith("AS BINARY)") else f"_utf8mb4 {digits}"

@@ -1,0 +1,178 @@
+"""Reading PostgreSQL through COPY."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import psycopg
+import pyarrow as pa
+from psycopg import sql as composing
+
+from streamclust.errors import InputError
+from streamclust.sources.database.cursor import Chunks, ServerCursor
+from streamclust.sources.database.postgres_copy import copy_blocks, parse_block
+from streamclust.sources.database.relation import Column, Relation, Select, Term, subquery
+from streamclust.sources.database.rows import decimal_type
+from streamclust.sources.database.server import rows_of
+from streamclust.sources.database.tables import OWNER_MARK, Table, quote
+
+#: Fixes the text of each type, whatever the account's defaults. LOCAL suits a connection pooler.
+SETTINGS = """
+    SET LOCAL client_encoding = 'UTF8'; SET LOCAL DateStyle = 'ISO, YMD';
+    SET LOCAL IntervalStyle = 'postgres'; SET LOCAL TimeZone = 'UTC';
+    SET LOCAL extra_float_digits = 3; SET LOCAL bytea_output = 'hex';
+    SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0
+"""
+# Either of these would make the order of an unsorted scan differ from one read to the next.
+_STABLE_ORDER = (
+    "SET LOCAL synchronize_seqscans = off; SET LOCAL max_parallel_workers_per_gather = 0"
+)
+
+_ARROW: dict[str, pa.DataType] = {
+    "bool": pa.bool_(),
+    "int2": pa.int16(),
+    "int4": pa.int32(),
+    "int8": pa.int64(),
+    "float4": pa.float32(),
+    "float8": pa.float64(),
+    "bytea": pa.binary(),
+    "date": pa.date32(),
+    "timestamp": pa.timestamp("us"),
+    "timestamptz": pa.timestamp("us", "UTC"),
+}
+_TEXTS = {"text", "varchar", "bpchar"}
+#: Types of which two values are equal only if their texts are.
+_EXACT = {*_ARROW, "numeric", "uuid", "time", "inet", "cidr", "macaddr", "oid"}
+
+
+def postgres_tables(connection: Any) -> list[Table]:
+    found = rows_of(
+        connection,
+        """SELECT n.nspname, c.relname, pg_table_is_visible(c.oid),
+            c.relkind IN ('v', 'm') OR c.relispartition,
+            obj_description(c.oid, 'pg_class') IS NOT DISTINCT FROM %s
+        FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+        WHERE c.relkind IN ('r', 'p', 'f', 'v', 'm')
+            AND n.nspname !~ '^pg_' AND n.nspname <> 'information_schema'""",
+        OWNER_MARK,
+    )
+    return [Table(*row) for row in found]
+
+
+class PostgresCursor(ServerCursor):
+    dialect = "postgresql"
+
+    @contextmanager
+    def _connect(self) -> Iterator["psycopg.Connection[Any]"]:
+        with closing(self._server.connect(self._stop)) as connection, self._errors():
+            connection.autocommit = True
+            connection.prepare_threshold = None
+            connection.execute(f"BEGIN READ ONLY; {SETTINGS}")
+            yield connection
+
+    def _tables(self, wanted: str | None) -> list[Table]:
+        with self._connect() as connection:
+            return postgres_tables(connection)
+
+    def _describe(self) -> Relation:
+        with self._connect() as connection:
+            if self.table is None:
+                source = subquery(self._query)
+                return Relation(source, self._result_columns(connection, "*", source))
+            return self._describe_table(connection, self.table.sql())
+
+    def _describe_table(self, connection: "psycopg.Connection[Any]", source: str) -> Relation:
+        # An account may have been granted some of the columns only.
+        readable = rows_of(
+            connection,
+            """SELECT attname, attnotnull, coalesce(collisdeterministic, true)
+            FROM pg_attribute LEFT JOIN pg_collation c ON c.oid = attcollation
+            WHERE attrelid = %s::regclass AND attnum > 0 AND NOT attisdropped
+                AND has_column_privilege(attrelid, attnum, 'SELECT') ORDER BY attnum""",
+            source,
+        )
+        if not readable:
+            raise InputError(f"This account has no permission to read any column of {self.name}.")
+        names = [name for name, _, _ in readable]
+        found = self._result_columns(connection, ", ".join(map(quote, names)), source)
+        columns = [replace(c, nullable=not row[1]) for c, row in zip(found, readable, strict=True)]
+        self._loosely_collated = {name for name, _, exact in readable if not exact}
+        indexes = rows_of(
+            connection,
+            """SELECT indisprimary, ARRAY(
+                SELECT attname::text FROM unnest(indkey) WITH ORDINALITY k (attnum, place)
+                LEFT JOIN pg_attribute a ON a.attrelid = indrelid AND a.attnum = k.attnum
+                WHERE place <= indnkeyatts ORDER BY place)
+            FROM pg_index JOIN pg_class c ON c.oid = indexrelid JOIN pg_am m ON m.oid = c.relam
+            WHERE indrelid = %s::regclass AND indisvalid AND indpred IS NULL
+                AND amname = 'btree'""",
+            source,
+        )
+        key = next((on for primary, on in indexes if primary and set(on) <= set(names)), ())
+        [(rows,)] = rows_of(
+            connection, "SELECT reltuples::bigint FROM pg_class WHERE oid = %s::regclass", source
+        )
+        indexed = frozenset(on[0] for _, on in indexes)
+        return Relation(source, columns, tuple(key), indexed, rows if rows > 0 else None)
+
+    def _result_columns(
+        self, connection: "psycopg.Connection[Any]", selected: str, source: str
+    ) -> list[Column]:
+        """Types are taken from an empty result, where domains appear as their base types."""
+        empty = connection.execute(f"SELECT {selected} FROM {source} AS t LIMIT 0")
+        assert empty.pgresult is not None
+        names = [each.name for each in empty.description or ()]
+        modifiers = [empty.pgresult.fmod(i) for i in range(len(names))]
+        types = rows_of(
+            connection,
+            """SELECT format_type(t.oid, modifier), coalesce(e.typname, t.typname),
+                e.oid IS NOT NULL
+            FROM unnest(%s::oid[], %s::int[]) WITH ORDINALITY r (type, modifier, place)
+            JOIN pg_type t ON t.oid = r.type LEFT JOIN pg_type e ON e.typarray = t.oid
+            ORDER BY place""",
+            [empty.pgresult.ftype(i) for i in range(len(names))],
+            modifiers,
+        )
+        self._kinds = {n: "" if t[2] else t[1] for n, t in zip(names, types, strict=True)}
+        return [_column(n, m, *t) for n, m, t in zip(names, modifiers, types, strict=True)]
+
+    def _term(self, column: Column, collated: bool) -> Term:
+        kind, value = self._kinds[column.name], f"t.{quote(column.name)}"
+        if kind in ("float4", "float8"):
+            # Adding zero turns -0 into 0, which it equals.
+            return Term(column, value, column.text(f"{value} + 0"))
+        plain = pa.types.is_integer(column.type) or pa.types.is_string(column.type)
+        if kind in _EXACT or (
+            kind in _TEXTS and collated and column.name not in self._loosely_collated
+        ):
+            return Term(column, value, column if plain else column.text(value))
+        mark = column if kind in _TEXTS else column.text(f"{value}::text")
+        return Term(column, f'({value}::text COLLATE "C")', mark)
+
+    def _fetch(self, select: Select) -> Chunks:
+        with self._connect() as connection:
+            if not select.terms:
+                connection.execute(_STABLE_ORDER)
+            # A quoted literal takes the type of whatever it is compared with.
+            bounds = [composing.quote(str(mark), connection) for mark in select.after]
+            statement = select.sql(self._relation.source, bounds)
+            with closing(copy_blocks(connection, statement, self._check_stop)) as blocks:
+                for block in blocks:
+                    yield parse_block(block, select)
+
+
+def _column(name: str, modifier: int, sql_type: str, kind: str, is_array: bool) -> Column:
+    value = f"t.{quote(name)}"
+    to = _ARROW.get(kind, pa.string())
+    if kind == "numeric" and modifier >= 4:
+        to = decimal_type((modifier - 4) >> 16, (modifier - 4) & 0xFFFF)
+    if is_array:
+        flat = f"CASE WHEN array_ndims({value}) > 1 THEN ARRAY(SELECT unnest({value})) "
+        flat += f"ELSE {value} END"
+        return Column(name, pa.list_(to), f"array_to_json(({flat})::text[])", sql_type)
+    if kind == "bpchar":
+        value += "::text"  # without its padding
+    elif kind == "numeric" and modifier < 0:
+        value = f"trim_scale({value})"  # 1.0 and 1.00 are one value
+    return Column(name, to, value, sql_type)

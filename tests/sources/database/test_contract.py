@@ -1,0 +1,57 @@
+import pytest
+
+from streamclust.resources import Resources
+from streamclust.sources.database.address import Address
+from streamclust.sources.database.generic import GenericCursor
+from streamclust.sources.database.server import Server
+from tests.sources.contract import CursorContract
+
+pytest_plugins = ["tests.databases"]
+pytestmark = pytest.mark.usefixtures("small_chunks")
+
+
+class DatabaseContract(CursorContract):
+    key_ordered = True
+    many = 1_000
+
+    @pytest.fixture(params=["primary key", "no key", "query"])
+    def load(self, request):
+        database = request.getfixturevalue(self.fixture)
+        table, query = ("Some Rows", None)
+        if request.param == "query":
+            table, query = None, f"SELECT * FROM {self.quoted} WHERE 'a%:b' <> ';'; -- all"
+
+        def load(rows):
+            database.create("Some Rows", rows, ["id"] if request.param == "primary key" else [])
+            return lambda: self.open(database, table, query)
+
+        return load
+
+    quoted = '"Some Rows"'
+
+    def open(self, database, table, query):
+        return database.open(table, query=query)
+
+
+class TestSqlite(DatabaseContract):
+    fixture, lists = "sqlite", False
+
+
+class TestDuckdb(DatabaseContract):
+    fixture = "duck"
+
+
+class TestPostgres(DatabaseContract):
+    fixture = "postgres"
+
+
+class TestMysql(DatabaseContract):
+    fixture, lists, quoted = "mysql", False, "`Some Rows`"
+
+
+class TestGeneric(DatabaseContract):
+    fixture = "postgres"
+
+    def open(self, database, table, query):
+        server = Server(Address.of(database.data), "STREAMCLUST_PASSWORD")
+        return GenericCursor(server, table, query, Resources())
