@@ -27,7 +27,9 @@ def open_files(
             f"({examples['text']}). Choose one kind with a glob such as '*.parquet'."
         )
     if "text" in examples:
-        raise InputError(f"{examples['text']} is not a Parquet file.")
+        from streamclust.sources.text.cursor import TextCursor
+
+        return TextCursor(fileset, files, options)
 
     given = [name for name, value in asdict(options).items() if value not in (None, False)]
     if given:

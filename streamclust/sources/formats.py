@@ -33,6 +33,7 @@ _FOREIGN = [
     (rb"ARROW1\0|FEA1\0", ("an Arrow or Feather file", _CONVERT)),
     (rb"Obj\x01", ("an Avro file", _CONVERT)),
     (rb"ORC[\0-\x08\x0a\x11].*\0", ("an ORC file", _CONVERT)),
+    (rb"\s*```", ("in a Markdown code fence", "Remove the lines of backticks")),
     (rb"%PDF-", ("a PDF document", "Export the data as CSV")),
     (rb"SQLite format 3\0|.{8}DUCK.\0", ("a database", "Name it alone, with --table or --query")),
     (rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', ("JSON", _CONVERT)),
@@ -50,12 +51,16 @@ def format_of(path: Path) -> Literal["parquet", "text"]:
     if head.startswith(_GZIP):
         with unpacked(path) as unzipped:
             head = unzipped.read(2048)
-    for pattern, (what, remedy) in _FOREIGN:
-        if re.match(pattern, head, re.DOTALL):
-            raise InputError(f"{path} is {what}, which cannot be read as it is. {remedy}.")
+    refuse_foreign(path, head)
     if path.suffix.lower() in (".parquet", ".pq", ".parq") and (b"\0" in head or b"\n" not in head):
         return "parquet"
     return "text"
+
+
+def refuse_foreign(path: Path, head: bytes) -> None:
+    for pattern, (what, remedy) in _FOREIGN:
+        if re.match(pattern, head, re.DOTALL):
+            raise InputError(f"{path} is {what}, which cannot be read as it is. {remedy}.")
 
 
 @contextmanager

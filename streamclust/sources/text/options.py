@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+from streamclust.errors import InputError
+
+_SPELLED = {"\\t": "\t", "tab": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+
 
 @dataclass(frozen=True)
 class TextOptions:
@@ -9,3 +13,23 @@ class TextOptions:
     no_header: bool = False
     delimiter: str | None = None
     encoding: str | None = None
+
+    def checked(self) -> "TextOptions":
+        """The same options with the delimiter as one character. Raises if one is unusable."""
+        delimiter = self.delimiter
+        if delimiter is not None:
+            delimiter = _SPELLED.get(delimiter.lower(), delimiter)
+            if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
+                raise InputError(
+                    f"{self.delimiter!r} cannot be the delimiter. Give 'tab', 'space' or one "
+                    "ASCII character other than a double quote or a line end."
+                )
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, ValueError):
+                raise InputError(
+                    f"There is no encoding {self.encoding!r}. "
+                    "Give a name such as utf-8, utf-16, cp1252 or shift_jis."
+                ) from None
+        return TextOptions(self.baskets, self.no_header, delimiter, self.encoding)
