@@ -6,8 +6,8 @@ A test module gets the fixtures with `pytest_plugins = ["tests.databases"]`.
 import sqlite3
 import uuid
 from contextlib import closing
+from pathlib import Path
 
-import duckdb
 import psycopg
 import pyarrow as pa
 import pymysql
@@ -16,6 +16,7 @@ import sqlalchemy as sa
 
 from streamclust.resources import Resources
 from streamclust.sources.database import open_database
+from streamclust.sources.database.duckdb_file import connect_to_file
 
 
 class Database:
@@ -105,7 +106,7 @@ class Duckdb(Database):
         self.execute("SELECT 1")
 
     def connect(self):
-        return duckdb.connect(self.data)
+        return connect_to_file(Path(self.data), Resources(), write=True)
 
     def insert(self, name, table):
         with closing(self.connect()) as connection:

@@ -1,17 +1,18 @@
 """Reading a DuckDB file."""
 
-import threading
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import cached_property
+from pathlib import Path
 
 import duckdb
 import pyarrow as pa
 
 from streamclust.errors import InputError, MemoryBudgetError, StreamclustError
+from streamclust.resources import Resources
 from streamclust.sources.database import rows
 from streamclust.sources.database.cursor import Chunks, DatabaseCursor
-from streamclust.sources.database.failures import TransientError, first_line
+from streamclust.sources.database.failures import TransientError, first_line, watching
 from streamclust.sources.database.relation import Column, Relation, Select, Term, subquery
 from streamclust.sources.database.rows import batch_of, gathered
 from streamclust.sources.database.tables import OWNER_MARK, Table, quote
@@ -45,6 +46,19 @@ def duckdb_errors(doing: str) -> Iterator[None]:
         raise InputError(message) from error
 
 
+def connect_to_file(
+    path: Path, resources: Resources, *, write: bool = False
+) -> duckdb.DuckDBPyConnection:
+    try:
+        return resources.duckdb(path, write=write)
+    except duckdb.ConnectionException:
+        # This process has the file open already, as in a notebook, and its settings hold.
+        for read_only in (False,) if write else (True, False):
+            with suppress(duckdb.ConnectionException):
+                return duckdb.connect(path, read_only=read_only)
+        raise
+
+
 def duckdb_tables(connection: duckdb.DuckDBPyConnection) -> list[Table]:
     def listed(kind: str) -> str:
         return (
@@ -68,7 +82,8 @@ class DuckdbCursor(DatabaseCursor):
 
     @cached_property
     def _database(self) -> duckdb.DuckDBPyConnection:
-        return self._resources.duckdb(self._address.path)
+        assert self._address.path is not None
+        return connect_to_file(self._address.path, self._resources)
 
     def close(self) -> None:
         self._stop.set()
@@ -80,9 +95,10 @@ class DuckdbCursor(DatabaseCursor):
         with (
             duckdb_errors(f"read {self.name}"),
             closing(self._database.cursor()) as connection,
+            watching(self._stop, connection.interrupt),
         ):
-            connection.execute("SET TimeZone = 'UTC'")
-            connection.execute("SET enable_progress_bar = false")
+            connection.execute("SET SESSION TimeZone = 'UTC'")
+            connection.execute("SET SESSION enable_progress_bar = false")
             yield connection
 
     def _tables(self, wanted: str | None) -> list[Table]:
@@ -137,33 +153,16 @@ class DuckdbCursor(DatabaseCursor):
             for i, term in enumerate(select.terms[: len(select.after)], 1)
         ]
         sql = select.sql(self._relation.source, bounds)
-        if [term.column for term in select.terms] == [self._relation.row_id]:
-            # A plain scan comes in this order, and DuckDB would sort it all the same.
-            sql = sql.removesuffix(" ORDER BY t.rowid")
-        with self._connect() as connection, self._interruptible(connection):
+        by_row_id = [term.column for term in select.terms] == [self._relation.row_id]
+        with self._connect() as connection:
+            in_order = "SELECT current_setting('preserve_insertion_order')"
+            if by_row_id and connection.execute(in_order).fetchall() == [(True,)]:
+                # A plain scan comes in this order, and DuckDB would sort it all the same.
+                sql = sql.removesuffix(" ORDER BY t.rowid")
             result = connection.sql(sql, params=list(select.after) or None)
             with result.to_arrow_reader(min(_PIECE_ROWS, rows.CHUNK_ROWS)) as reader:
                 for chunk in gathered(iter(reader)):
                     yield batch_of(chunk.columns, select.columns)
-
-    @contextmanager
-    def _interruptible(self, connection: duckdb.DuckDBPyConnection) -> Iterator[None]:
-        """DuckDB forgets an interrupt that comes just before a statement, so it is repeated."""
-        done = threading.Event()
-
-        def watch() -> None:
-            while not done.wait(0.1):
-                if self._stop.is_set():
-                    try:
-                        connection.interrupt()
-                    except duckdb.ConnectionException:
-                        return
-
-        threading.Thread(target=watch, daemon=True).start()
-        try:
-            yield
-        finally:
-            done.set()
 
 
 def _expression(value: str, kind: "duckdb.sqltypes.DuckDBPyType") -> str:

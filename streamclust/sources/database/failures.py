@@ -1,4 +1,8 @@
-"""The failures that all databases share."""
+"""The failures that all databases share, and stopping their work from another thread."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from streamclust.errors import StreamclustError
 
@@ -14,6 +18,26 @@ class StoppedError(StreamclustError):
 
     def __init__(self) -> None:
         super().__init__("The work on the database was interrupted.")
+
+
+@contextmanager
+def watching(stop: threading.Event, interrupt: Callable[[], object]) -> Iterator[None]:
+    """Call `interrupt` once `stop` is set, and again: between statements it has no effect."""
+    done, lock = threading.Event(), threading.Lock()
+
+    def watch() -> None:
+        while not done.wait(0.1):
+            with lock:
+                if stop.is_set() and not done.is_set():
+                    interrupt()
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        # Whatever `interrupt` uses may be closed as soon as this returns.
+        with lock:
+            done.set()
 
 
 def first_line(error: BaseException | str) -> str:

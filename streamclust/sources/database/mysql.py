@@ -17,6 +17,7 @@ from pymysql.cursors import SSCursor  # type: ignore[import-untyped]
 
 from streamclust.errors import StreamclustError
 from streamclust.sources.database.cursor import Chunks, ServerCursor
+from streamclust.sources.database.failures import watching
 from streamclust.sources.database.relation import (
     Array,
     Column,
@@ -33,8 +34,8 @@ from streamclust.sources.database.tables import OWNER_MARK, Table, quote
 
 # The server drops a reader that stalls, and sorts long values by their first bytes alone.
 _SETTINGS = """SET SESSION net_write_timeout = 86400, max_sort_length = 8192,
-    sql_select_limit = DEFAULT /*M!100108 , max_statement_time = 0 */
-    /*!50708 , max_execution_time = 0 */"""
+    time_zone = '+00:00', sql_select_limit = 18446744073709551615
+    /*M!100108 , max_statement_time = 0 */ /*!50708 , max_execution_time = 0 */"""
 _BINARY_CHARSET = 63
 _BITS = {
     FIELD_TYPE.TINY: 8,
@@ -62,7 +63,7 @@ backquote = partial(quote, mark="`")
 def mysql_connection(server: Server, stop: threading.Event) -> Iterator[Any]:
     """A connection that `stop` cuts, and that is never drained of unread rows."""
     connection = server.connect(stop)
-    line, done = connection._sock, threading.Event()
+    line = connection._sock
 
     def kill() -> None:
         with suppress(StreamclustError), closing(server.connect()) as other, server.errors(""):
@@ -76,23 +77,15 @@ def mysql_connection(server: Server, stop: threading.Event) -> Iterator[Any]:
         with suppress(OSError):
             line.shutdown(socket.SHUT_RDWR)
 
-    def watch() -> None:
-        while not done.wait(0.1):
-            if stop.is_set():
-                abandon()
-                return
-
-    threading.Thread(target=watch, daemon=True).start()
     try:
-        with server.errors(f"connect to {server.address.location}"):
-            connection.set_character_set(
-                "utf8mb4", connection.collation if connection.charset == "utf8mb4" else None
-            )
-            connection.autocommit(True)
-            rows_of(connection, "SET SESSION time_zone = '+00:00'")
-        yield connection
+        with watching(stop, abandon):
+            with server.errors(f"connect to {server.address.location}"):
+                if connection.charset != "utf8mb4":
+                    connection.set_character_set("utf8mb4")
+                connection.autocommit(True)
+                rows_of(connection, _SETTINGS)
+            yield connection
     finally:
-        done.set()
         if connection._result is not None:
             connection._result.unbuffered_active = False
         if connection.open:
@@ -122,7 +115,6 @@ class MysqlCursor(ServerCursor):
     @contextmanager
     def _connect(self) -> Iterator[Any]:
         with mysql_connection(self._server, self._stop) as connection, self._errors():
-            rows_of(connection, _SETTINGS)
             rows_of(connection, "START TRANSACTION READ ONLY")
             yield connection
 

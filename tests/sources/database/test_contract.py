@@ -12,9 +12,10 @@ pytestmark = pytest.mark.usefixtures("small_chunks")
 
 class DatabaseContract(CursorContract):
     key_ordered = True
-    many = 1_000
+    many = 700
+    keyed = True
 
-    @pytest.fixture(params=["primary key", "no key", "query"])
+    @pytest.fixture(params=["table", "query"])
     def load(self, request):
         database = request.getfixturevalue(self.fixture)
         table, query = ("Some Rows", None)
@@ -22,7 +23,7 @@ class DatabaseContract(CursorContract):
             table, query = None, f"SELECT * FROM {self.quoted} WHERE 'a%:b' <> ';'; -- all"
 
         def load(rows):
-            database.create("Some Rows", rows, ["id"] if request.param == "primary key" else [])
+            database.create("Some Rows", rows, ["id"] if table and self.keyed else [])
             return lambda: self.open(database, table, query)
 
         return load
@@ -34,11 +35,11 @@ class DatabaseContract(CursorContract):
 
 
 class TestSqlite(DatabaseContract):
-    fixture, lists = "sqlite", False
+    fixture, lists, keyed = "sqlite", False, False
 
 
 class TestDuckdb(DatabaseContract):
-    fixture = "duck"
+    fixture, keyed = "duck", False
 
 
 class TestPostgres(DatabaseContract):

@@ -1,0 +1,230 @@
+"""Labels to MariaDB and MySQL: a staging table, swapped in by one RENAME.
+
+Rows go as long INSERT statements that Arrow puts together. LOAD DATA LOCAL is often switched
+off, lets the server ask for any file, and turns errors into warnings.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import groupby
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamclust.errors import StreamclustError
+from streamclust.sinks.table import writer
+from streamclust.sinks.table.labels import (
+    STANDARD_TYPES,
+    Field,
+    Labels,
+    hexadecimal,
+    mapped_type,
+    source_type,
+)
+from streamclust.sources.database.failures import TransientError
+from streamclust.sources.database.mysql import backquote, mysql_connection, mysql_tables
+from streamclust.sources.database.server import rows_of
+from streamclust.sources.database.tables import OWNER_MARK, Table
+
+_TYPES = STANDARD_TYPES | {
+    "text": "VARCHAR({width}) COLLATE utf8mb4_general_ci",
+    "bytes": "VARBINARY({width})",
+    "uuid": "CHAR(36) COLLATE utf8mb4_general_ci",
+    "float32": "FLOAT",
+    "uint64": "BIGINT UNSIGNED",
+    "time": "TIME(6)",
+    "instant": "DATETIME(6)",
+    "timestamp": "DATETIME(6)",
+}
+_STRING = re.compile(
+    r"(?P<base>(var)?(char|binary)|\w*(text|blob))(\((?P<width>\d+)\))?"
+    r"( COLLATE (?P<collation>\w+))?",
+    re.IGNORECASE,
+)
+#: The characters of all key columns that fit in an index, with room for numbers beside them.
+_INDEX_WIDTH = 720
+_LONGEST_NAME = 64
+_STATEMENT_BYTES = 1 << 20
+
+
+class MysqlWriter(writer.ServerWriter):
+    def check(self) -> None:
+        # Rights come from too many places to look up, so each one that is needed is tried.
+        with self._staging() as (connection, _, new, old):
+            rows_of(connection, f"CREATE TABLE {new} (n INT PRIMARY KEY) COMMENT '{OWNER_MARK}'")
+            rows_of(connection, f"RENAME TABLE {new} TO {old}")
+
+    def publish(self, labels: Labels) -> None:
+        with self._staging() as (connection, table, new, old):
+            layout = _Layout(connection, labels)
+            indexes = [layout.index(), *_added_indexes(connection, table, labels)]
+            parts = ", ".join([*map(layout.column, labels.names), *indexes])
+            rows_of(connection, f"CREATE TABLE {new} ({parts}) COMMENT '{OWNER_MARK}'")
+            for batch in labels.batches(1 << 14):
+                if changes := layout.widen(batch):
+                    rows_of(connection, f"ALTER TABLE {new} {', '.join(changes)}")
+                for values in _values(batch):
+                    connection.query(f"INSERT INTO {new} VALUES {values}")
+            table = self._target(connection)  # again, as the load may have taken long
+            name = table.sql("`")
+            aside = f"{name} TO {old}, " if table.owned else ""
+            rows_of(connection, f"RENAME TABLE {aside}{new} TO {name}")
+
+    @contextmanager
+    def _staging(self) -> Iterator[tuple[Any, Table, str, str]]:
+        """A connection, the target, and two names that are free before and afterwards."""
+        with mysql_connection(self.server, self.request.stop) as connection, self.errors():
+            rows_of(
+                connection,
+                "SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_ENGINE_SUBSTITUTION', "
+                f"lock_wait_timeout = {writer.LOCK_SECONDS}, wait_timeout = 86400",
+            )
+            table = self._target(connection)
+            new, old = (
+                Table(table.schema, writer.own_name(role, table)).sql("`")
+                for role in ("new", "old")
+            )
+            # The server frees the lock when its connection ends, however that happens.
+            lock = "SELECT GET_LOCK(SHA1(%s), %s)"
+            if rows_of(connection, lock, new, writer.LOCK_SECONDS) != [(1,)]:
+                raise TransientError(f"Could not {self.doing}: another run is writing it.")
+            clear = f"DROP TABLE IF EXISTS {new}, {old}"
+            rows_of(connection, clear)
+            try:
+                yield connection, table, new, old
+            finally:
+                with suppress(StreamclustError), self.errors():
+                    rows_of(connection, clear)
+
+    def _target(self, connection: Any) -> Table:
+        [(default,)] = rows_of(connection, "SELECT DATABASE()")
+        schemas = [name for (name,) in rows_of(connection, "SHOW DATABASES")]
+        table = self.target(mysql_tables(connection, self.request.name), schemas, default)
+        if len(table.name) > _LONGEST_NAME or table.name.endswith(" "):
+            raise self.refusal(f"a name has at most {_LONGEST_NAME} characters, and no last space.")
+        referring = table.owned and rows_of(
+            connection,
+            "SELECT table_name FROM information_schema.referential_constraints "
+            "WHERE unique_constraint_schema = %s AND referenced_table_name = %s",
+            table.schema,
+            table.name,
+        )
+        if referring:
+            raise self.refusal(f"a foreign key of {referring[0][0]!r} refers to it. Drop that key.")
+        return table
+
+
+class _Layout:
+    """The columns and the index, which give way if a key turns out longer than they allow."""
+
+    def __init__(self, connection: Any, labels: Labels) -> None:
+        self._key = labels.key
+        self._collations = {row[0] for row in rows_of(connection, "SHOW COLLATION")}
+        strings = [f for f in labels.fields if f.type in (pa.string(), pa.binary(), pa.uuid())]
+        self._width = min(255, _INDEX_WIDTH // max(1, len(strings)))
+        self._types: dict[str, str] = {}
+        #: The columns whose width is a guess, and those of which the index holds a prefix.
+        self._guessed: set[str] = set()
+        self._cut: set[str] = set()
+        self._exact = True
+        for field in labels.fields:
+            self._types[field.name] = self._sql_type(field)
+
+    def column(self, name: str) -> str:
+        return f"{backquote(name)} {self._types[name]}{' NOT NULL' * (name in self._key)}"
+
+    def index(self) -> str:
+        parts = (backquote(name) + f"({self._width})" * (name in self._cut) for name in self._key)
+        return f"{self._index_name()} ({', '.join(parts)})"
+
+    def widen(self, batch: pa.RecordBatch) -> list[str]:
+        """The changes to the table that `batch` needs."""
+        long = [name for name in sorted(self._guessed) if _longest(batch[name]) > self._width]
+        if not long:
+            return []
+        drop = f"DROP {self._index_name()}"
+        for name in long:
+            wide = "LONGBLOB" if pa.types.is_binary(batch[name].type) else "LONGTEXT"
+            self._types[name] = wide + self._types[name].partition(")")[2]
+        self._guessed.difference_update(long)
+        self._cut.update(long)
+        return [drop, *(f"MODIFY {self.column(name)}" for name in long), f"ADD {self.index()}"]
+
+    def _index_name(self) -> str:
+        return "PRIMARY KEY" if self._exact and not self._cut else "KEY streamclust_key"
+
+    def _sql_type(self, field: Field) -> str:
+        declared = source_type(field, "mysql")
+        sql_type = declared or mapped_type(field, _TYPES, width=self._width)
+        string = _STRING.fullmatch(sql_type)
+        if string is None:
+            return sql_type
+        if not declared and field.type != pa.uuid():
+            self._guessed.add(field.name)
+        if int(string["width"] or _INDEX_WIDTH) > self._width:
+            self._cut.add(field.name)
+        if not string["collation"]:
+            return sql_type
+        padded = string["base"].lower() == "char"
+        collation = self._exact_collation(string["collation"], padded)
+        # Any other collation calls 'a' and 'a ' equal, though a CHAR cannot hold the second.
+        self._exact &= padded or "nopad" in collation or "0900" in collation
+        return sql_type.removesuffix(string["collation"]) + collation
+
+    def _exact_collation(self, collation: str, padded: bool) -> str:
+        """A binary one, which wins in a join with any other, except with another binary one."""
+        if collation.endswith("_bin"):
+            return collation
+        charset = collation.partition("_")[0]
+        choices = () if padded else (f"{charset}_nopad_bin", f"{charset}_0900_bin")
+        return next((each for each in choices if each in self._collations), f"{charset}_bin")
+
+
+def _added_indexes(connection: Any, table: Table, labels: Labels) -> Iterator[str]:
+    """The plain indexes that someone has added to the old labels."""
+    parts = rows_of(
+        connection,
+        "SELECT index_name, column_name, sub_part FROM information_schema.statistics "
+        "WHERE table_schema = %s AND table_name = %s AND index_type = 'BTREE' "
+        "AND index_name NOT IN ('PRIMARY', 'streamclust_key') ORDER BY index_name, seq_in_index",
+        table.schema,
+        table.name,
+    )
+    for index, group in groupby(parts, lambda part: part[0]):
+        columns = {name: f"({prefix})" if prefix else "" for _, name, prefix in group}
+        if set(columns) <= set(labels.names):
+            listed = ", ".join(backquote(name) + prefix for name, prefix in columns.items())
+            yield f"KEY {backquote(index)} ({listed})"
+
+
+def _longest(array: Any) -> int:
+    lengths = pc.utf8_length(array) if array.type == pa.string() else pc.binary_length(array)
+    return int(pc.max(lengths).as_py() or 0)
+
+
+def _values(batch: pa.RecordBatch) -> Iterator[str]:
+    """The rows as lists of SQL literals, each list short enough for one packet."""
+    join: Any = pc.binary_join_element_wise
+    rows = join(*(_literals(array).fill_null("NULL") for array in batch.columns), ",")
+    step = max(1, _STATEMENT_BYTES // _longest(rows.cast(pa.binary())))
+    for start in range(0, len(rows), step):
+        yield "(" + "),(".join(rows.slice(start, step).to_pylist()) + ")"
+
+
+def _literals(array: Any) -> Any:
+    kind = array.type
+    if pa.types.is_binary(kind):
+        return hexadecimal(array, "X'", "'")
+    if pa.types.is_floating(kind):
+        array = pc.if_else(pc.is_finite(array), array, pa.scalar(None, kind))
+    elif pa.types.is_timestamp(kind):
+        array = array.cast(pa.timestamp("us"))  # in UTC, as the session is
+    text = array.cast(pa.string())
+    if pa.types.is_string(kind):
+        text = pc.replace_substring(pc.replace_substring(text, "\\", "\\\\"), "'", "''")
+    elif not pa.types.is_temporal(kind):
+        return text
+    join: Any = pc.binary_join_element_wise
+    return join("'", text, "'", "")

@@ -1,0 +1,174 @@
+"""Labels to PostgreSQL: TRUNCATE and COPY in one transaction.
+
+Views and grants belong to the table itself, so it is refilled rather than swapped for another.
+A truncated table looks empty to an older snapshot, unless its new rows are frozen as they load.
+"""
+
+import selectors
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
+from typing import Any, TypeAlias
+
+import psycopg
+import pyarrow as pa
+import pyarrow.csv
+from psycopg.copy import LibpqWriter
+
+from streamclust.sinks.table import writer
+from streamclust.sinks.table.labels import (
+    STANDARD_TYPES,
+    Field,
+    Labels,
+    hexadecimal,
+    mapped_type,
+    source_type,
+)
+from streamclust.sources.database.failures import StoppedError, watching
+from streamclust.sources.database.held import Held
+from streamclust.sources.database.postgres import SETTINGS, postgres_tables
+from streamclust.sources.database.server import rows_of
+from streamclust.sources.database.tables import OWNER_MARK, Table, quote
+
+Connection: TypeAlias = "psycopg.Connection[Any]"
+
+_TYPES = STANDARD_TYPES | {"bytes": "BYTEA"}
+_LONGEST_NAME = 63
+_CSV = pyarrow.csv.WriteOptions(include_header=False, batch_size=1 << 14)
+
+
+class PostgresWriter(writer.ServerWriter):
+    def check(self) -> None:
+        with self._connect() as connection:
+            self._target(connection)
+
+    def publish(self, labels: Labels) -> None:
+        with closing(Held(self.request.resources.scratch)) as held:
+            # Readers wait while the table is locked, so the labels are all made beforehand.
+            for batch in labels.batches():
+                held.add(batch)
+            with self._connect() as connection:
+                table = self._target(connection)
+                self._prepare(connection, table, labels)
+                self._copy(connection, table, held.drain())
+                self._index(connection, table, labels)
+                connection.execute("COMMIT")
+
+    @contextmanager
+    def _connect(self) -> Iterator[Connection]:
+        def cancel() -> None:
+            with suppress(psycopg.Error):
+                connection.cancel_safe(timeout=1)
+
+        stop = self.request.stop
+        with (
+            closing(self.server.connect(stop)) as connection,
+            self.errors(),
+            watching(stop, cancel),
+        ):
+            connection.autocommit = True
+            connection.prepare_threshold = None
+            patience = f"SET LOCAL lock_timeout = '{writer.LOCK_SECONDS}s'"
+            connection.execute(f"BEGIN ISOLATION LEVEL READ COMMITTED; {SETTINGS}; {patience}")
+            yield connection
+
+    def _target(self, connection: Connection) -> Table:
+        [(default, schemas, read_only)] = rows_of(
+            connection,
+            """SELECT current_schema(), ARRAY(SELECT nspname::text FROM pg_namespace
+                WHERE nspname !~ '^pg_' AND nspname <> 'information_schema'),
+                current_setting('transaction_read_only')::bool""",
+        )
+        table = self.target(postgres_tables(connection), schemas, default)
+        if len(table.name.encode()) > _LONGEST_NAME:
+            raise self.refusal(f"PostgreSQL would cut the name short at {_LONGEST_NAME} bytes.")
+        if table.owned:
+            right = "SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = %s::regclass"
+            [(allowed,)] = rows_of(connection, right, table.sql())
+            lack = "another account owns the table."
+        else:
+            right = "SELECT has_schema_privilege(%s, 'CREATE')"
+            [(allowed,)] = rows_of(connection, right, table.schema)
+            lack = f"this account may not create tables in the schema {table.schema!r}."
+        if read_only or not allowed:
+            cause = "the connection is read-only." if read_only else lack
+            raise self.refusal(f"{cause} Give another with --output-url, or write to a file.")
+        return table
+
+    def _prepare(self, connection: Connection, table: Table, labels: Labels) -> None:
+        """Leave the table empty and locked, with the labels' columns and no index on the key."""
+        name = table.sql()
+        wanted = [(field.name, _sql_type(connection, field)) for field in labels.fields]
+        columns = [f"{quote(column)} {sql_type}" for column, sql_type in wanted]
+        if not table.owned:
+            connection.execute(f"CREATE TABLE {name} ({', '.join(columns)})")
+            connection.execute(f"COMMENT ON TABLE {name} IS '{OWNER_MARK}'")
+            return
+        connection.execute(f"LOCK TABLE {name}")
+        self._target(connection)  # again, now that nobody can change it
+        # An empty result spells the types as the catalog does.
+        casts = ", ".join(f"NULL::{sql_type} AS {quote(column)}" for column, sql_type in wanted)
+        new, old = (_shape(connection, each) for each in (casts, f"* FROM {name}"))
+        kept = next((i for i, each in enumerate(old) if new[i : i + 1] != [each]), len(old))
+        keys = "SELECT conname FROM pg_constraint WHERE conrelid = %s::regclass AND contype = 'p'"
+        changes = [f"DROP CONSTRAINT {quote(each)}" for (each,) in rows_of(connection, keys, name)]
+        changes += [f"DROP COLUMN {quote(column)}" for column, _, _ in old[kept:]]
+        changes += [f"ADD COLUMN {column}" for column in columns[kept:]]
+        index = Table(table.schema, writer.own_name("key", table))
+        try:
+            connection.execute(f"DROP INDEX IF EXISTS {index.sql()}")
+            if changes:
+                connection.execute(f"ALTER TABLE {name} {', '.join(changes)}")
+        except psycopg.errors.DependentObjectsStillExist as error:
+            cause = "; ".join((error.diag.message_detail or "").splitlines())
+            raise self.refusal(f"{cause}. The old labels are intact; drop that first.") from None
+        connection.execute(f"TRUNCATE {name}")
+
+    def _copy(self, connection: Connection, table: Table, rows: Iterable[pa.RecordBatch]) -> None:
+        cursor = connection.cursor()
+        statement = f"COPY {table.sql()} FROM STDIN (FORMAT csv, FREEZE)"
+        with (
+            selectors.DefaultSelector() as selector,
+            cursor.copy(statement, writer=LibpqWriter(cursor)) as copy,
+        ):
+            selector.register(connection.fileno(), selectors.EVENT_WRITE)
+            for batch in rows:
+                copy.write(_csv(batch))
+                # libpq would otherwise buffer all that the server has yet to take.
+                while connection.pgconn.flush() and not self.request.stop.is_set():
+                    selector.select(0.1)
+                if self.request.stop.is_set():
+                    raise StoppedError
+
+    def _index(self, connection: Connection, table: Table, labels: Labels) -> None:
+        name, key = table.sql(), ", ".join(map(quote, labels.key))
+        connection.execute("SAVEPOINT loaded")
+        try:
+            connection.execute(f"ALTER TABLE {name} ADD PRIMARY KEY ({key})")
+        except psycopg.errors.UniqueViolation:
+            # A type such as citext can call two different keys equal.
+            connection.execute("ROLLBACK TO loaded")
+            connection.execute(f"CREATE INDEX {writer.own_name('key', table)} ON {name} ({key})")
+
+
+def _sql_type(connection: Connection, field: Field) -> str:
+    declared = source_type(field, "postgresql")
+    # The type may be one that only the source's database has, and JSON cannot be indexed.
+    if declared and declared != "json":
+        [(known,)] = rows_of(connection, "SELECT to_regtype(%s) IS NOT NULL", declared)
+        if known:
+            return declared
+    return mapped_type(field, _TYPES)
+
+
+def _shape(connection: Connection, selected: str) -> list[tuple[str, int, int]]:
+    empty = connection.execute(f"SELECT {selected} LIMIT 0")
+    assert empty.pgresult is not None
+    described = enumerate(empty.description or ())
+    return [(each.name, each.type_code, empty.pgresult.fmod(i)) for i, each in described]
+
+
+def _csv(batch: pa.RecordBatch) -> memoryview:
+    arrays = [hexadecimal(a, r"\x") if pa.types.is_binary(a.type) else a for a in batch.columns]
+    text: Any = pa.BufferOutputStream()
+    pyarrow.csv.write_csv(pa.RecordBatch.from_arrays(arrays, batch.schema.names), text, _CSV)
+    return memoryview(text.getvalue())
