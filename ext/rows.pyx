@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
 from streamclust._ext.common cimport UNPLACED, item_t, label_t
@@ -126,6 +126,50 @@ cdef class Rows:
                        (ends[i + 1] - ends[i]) * sizeof(item_t))
         beside = {name: array[indices] for name, array in self._arrays().items()}
         return Rows(offsets, items, **beside)
+
+    def recode(self, const int32_t[::1] codes, const int32_t[:, ::1] extra=None):
+        """These rows in another vocabulary, each followed by its `extra` items.
+
+        A negative code drops an item; -1, or none at all, also counts it in `unknown`.
+        """
+        cdef Py_ssize_t i, j, width = 0 if extra is None else extra.shape[1], end = 0
+        cdef int64_t p
+        cdef int32_t code, unseen
+        if extra is not None and extra.shape[0] != self.size:
+            raise ValueError("the extra items do not run beside the rows")
+        offsets = np.zeros(self.size + 1, dtype=np.int64)
+        items = np.empty(len(self.items) + self.size * width + 1, dtype=np.uint32)
+        unknown = np.zeros(self.size, np.int32) if self.unknown is None else self.unknown.copy()
+        cdef int64_t[::1] ends = offsets
+        cdef item_t[::1] out = items
+        cdef int32_t[::1] strangers = unknown
+        with nogil:
+            for i in range(self.size):
+                unseen = 0
+                for p in range(self.starts[i], self.starts[i + 1]):
+                    code = codes[self.codes[p]] if self.codes[p] < codes.shape[0] else -1
+                    out[end] = code
+                    end += code >= 0
+                    unseen += code == -1
+                for j in range(width):
+                    out[end] = extra[i, j]
+                    end += extra[i, j] >= 0
+                ends[i + 1] = end
+                strangers[i] += unseen
+        return Rows(offsets, items[:end], numbers=self.numbers, given=self.given, unknown=unknown)
+
+    def sum_over_items(self, const uint64_t[::1] values):
+        """For each row, the sum of its items' values, wrapping around."""
+        cdef Py_ssize_t i
+        cdef int64_t p
+        self.check(values.shape[0])
+        result = np.zeros(self.size, dtype=np.uint64)
+        cdef uint64_t[::1] sums = result
+        with nogil:
+            for i in range(self.size):
+                for p in range(self.starts[i], self.starts[i + 1]):
+                    sums[i] += values[self.codes[p]]
+        return result
 
     def count_items(self, int64_t[::1] counts):
         """Add to `counts` how often each code occurs."""

@@ -3,7 +3,7 @@
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import TypeVar
@@ -27,6 +27,7 @@ class Progress:
     #: Rows done in this stage, and how many there are if that is known.
     done: int = 0
     total: int | None = None
+    unit: str = "rows"
 
 
 class Control:
@@ -71,12 +72,14 @@ class Control:
     def checkpointed(self) -> None:
         self._checkpointed = time.monotonic()
 
-    def report(self, stage: str, done: int = 0, total: int | None = None) -> None:
+    def report(
+        self, stage: str, done: int = 0, total: int | None = None, unit: str = "rows"
+    ) -> None:
         now, (last, last_stage) = time.monotonic(), self._reported
         if stage != last_stage or done == total or now - last >= _REPORT_EVERY:
             self._reported = (now, stage)
             for listener in self.listeners:
-                listener(Progress(stage, done, total))
+                listener(Progress(stage, done, total, unit))
 
     def result(self, future: "Future[T]") -> T:
         """Wait for another thread's work, but not past a request to pause."""
@@ -84,7 +87,7 @@ class Control:
             self.check()
         return future.result()
 
-    def call(self, work: Callable[[], T], interrupt: Callable[[], object]) -> T:
+    def call(self, work: Callable[[], T], interrupt: Callable[[], object] = lambda: None) -> T:
         """Do blocking work on another thread, and interrupt it if the run must pause."""
         future = in_thread(work)
         try:
@@ -92,7 +95,9 @@ class Control:
         finally:
             abandon(future, interrupt)
 
-    def ahead(self, items: Iterator[T], interrupt: Callable[[], object]) -> Iterator[T]:
+    def ahead(
+        self, items: Iterator[T], interrupt: Callable[[], object] = lambda: None
+    ) -> Generator[T, None, None]:
         """Yield `items` while another thread makes the next ones. Close it when leaving early."""
 
         ready: queue.Queue[T] = queue.Queue(maxsize=2)

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 # The interpreter, Arrow's batches, and what DuckDB holds beyond its own limit.
 _BESIDE_DUCKDB = 500 << 20
 _LEAST_FOR_DUCKDB = 160 << 20
+# The interpreter, the segments in flight, and the vocabulary.
+_BESIDE_FEATURES = 250 << 20
 
 
 def processors() -> int:
@@ -26,6 +28,11 @@ class Resources:
     threads: int = field(default_factory=processors)
     #: A folder to spill to, which may not exist yet. Without one, nothing is spilled.
     scratch: Path | None = None
+
+    @property
+    def for_features(self) -> int:
+        """Bytes for the cluster features. A checkpoint briefly needs about as many again."""
+        return max(self.memory // 4, (self.memory - _BESIDE_FEATURES) // 2)
 
     def duckdb(
         self, path: Path | None = None, *, write: bool = False
@@ -44,3 +51,7 @@ class Resources:
         if path is None:
             return duckdb.connect(":memory:", config=config)
         return duckdb.connect(str(path), read_only=not write, config=config)
+
+
+#: For looking at a model that has already been made to fit.
+UNBOUNDED = Resources(memory=1 << 50)

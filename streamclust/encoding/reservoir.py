@@ -12,7 +12,13 @@ def priorities(seed: int, first: int, count: int) -> NDArray[np.uint64]:
     It depends on the seed and the row number alone, and no two rows share one.
     """
     offset = np.random.SeedSequence(seed).generate_state(1, np.uint64)
-    x = np.arange(first, first + count, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15) + offset
+    return mixed(
+        np.arange(first, first + count, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15) + offset
+    )
+
+
+def mixed(x: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Scramble `x` in place, one to one."""
     x ^= x >> np.uint64(30)
     x *= np.uint64(0xBF58476D1CE4E5B9)
     x ^= x >> np.uint64(27)

@@ -1,0 +1,323 @@
+"""Gives each (column, text) an item code, and turns dictionary indices into rows of codes.
+
+Codes are handed out in order of first appearance: by row, then by column, and within a basket
+by text. So they do not depend on batch sizes, on dictionaries, or on a basket's inner order.
+"""
+
+import numpy as np
+
+from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdlib cimport calloc, free, qsort, realloc
+from libc.string cimport memcmp, memcpy
+
+from streamclust._ext.common cimport item_t
+
+cdef enum:
+    MISSING = -1  # in a memo: the value is no item
+    UNSEEN = -2   # in a memo: not looked up yet
+    NO_MEMORY = -3
+    BAD_INDEX = -4
+    RANK_SORTED = 64  # the longest basket that is sorted by counting
+
+
+cdef struct Text:
+    const uint8_t* start
+    int64_t length
+
+
+cdef struct Values:
+    int32_t column
+    uint32_t size
+    const int64_t* ends
+    const uint8_t* text
+    int32_t* memo
+
+
+cdef class Dictionary:
+    """One column's distinct values as text, with a memo of the codes found for them so far.
+
+    Value i is text[offsets[i]:offsets[i + 1]]. One more index, after the last, stands for NULL.
+    A dictionary serves one vocabulary only.
+    """
+
+    cdef Values values
+    cdef object arrays
+
+    def __init__(self, int32_t column, const int64_t[::1] offsets, const uint8_t[::1] text,
+                 missing):
+        ends = np.asarray(offsets)
+        if ends.size != len(missing) + 1 or ends[0] < 0 or ends.max() > text.shape[0] or (
+            np.diff(ends).min(initial=0) < 0
+        ):
+            raise ValueError("the offsets do not fit the text")
+        cdef int32_t[::1] memo = np.append(np.where(missing, MISSING, UNSEEN), MISSING).astype("i4")
+        self.arrays = offsets, text, memo
+        self.values = Values(column, memo.shape[0], &offsets[0], &text[0], &memo[0])
+
+
+cdef class Vocabulary:
+    """An open-addressing hash table whose texts lie end to end. Not for two threads at once."""
+
+    cdef Py_ssize_t size, capacity, text_capacity
+    cdef int32_t* columns
+    cdef int64_t* ends
+    cdef uint8_t* text
+    cdef uint32_t* cells  # code + 1, or 0; there are 2 * capacity
+
+    def __cinit__(self):
+        if self.grow() < 0:
+            raise MemoryError
+        self.ends[0] = 0
+
+    def __dealloc__(self):
+        free(self.columns)
+        free(self.ends)
+        free(self.text)
+        free(self.cells)
+
+    def __len__(self):
+        return self.size
+
+    @property
+    def nbytes(self):
+        return self.ends[self.size] + 12 * self.size + 8 * self.capacity
+
+    def item_columns(self, Py_ssize_t first=0):
+        """The column of each item, from code `first` on."""
+        if not 0 <= first < self.size:
+            return np.zeros(0, dtype=np.int32)
+        return np.array(<int32_t[:self.size - first]> (self.columns + first))
+
+    def item_texts(self):
+        """The offsets and bytes of all the texts, in order of code."""
+        offsets = np.array(<int64_t[:self.size + 1]> self.ends)
+        return offsets, (<char*> self.text)[:self.ends[self.size]] if self.size else b""
+
+    def extend(self, const int32_t[::1] columns, Dictionary texts not None):
+        """Take in the items of a saved vocabulary, in order."""
+        cdef Py_ssize_t i
+        if columns.shape[0] != texts.values.size - 1:
+            raise ValueError("there must be a column for each text")
+        for i in range(columns.shape[0]):
+            fail_if(self.intern(columns[i], text_of(&texts.values, i)))
+
+    def encode_table(self, dictionaries, indices, Py_ssize_t rows):
+        """Offsets and codes of wide rows, from each column's Dictionary and int32 indices."""
+        cdef Py_ssize_t i, j, width = len(dictionaries), p = 0
+        cdef const int32_t[::1] view
+        cdef uint32_t index
+        cdef int32_t code = 0
+        if rows * width >= INT32_MAX or len(indices) != width:
+            raise ValueError("the batch is too large, or ragged")
+        offsets = np.zeros(rows + 1, dtype=np.int32)
+        items = np.empty(rows * width + 1, dtype=np.uint32)
+        cdef int32_t[::1] ends = offsets
+        cdef item_t[::1] out_view = items
+        cdef item_t* out = &out_view[0]
+        cdef uint8_t[::1] memory = np.zeros((width + 1) * (sizeof(Values) + sizeof(void*)), "u1")
+        cdef Values* values = <Values*> &memory[0]
+        cdef const int32_t** cells = <const int32_t**> (values + width)
+        for j in range(width):
+            view = indices[j]
+            if view.shape[0] != rows or dictionaries[j] is None:
+                raise ValueError("the columns differ in length")
+            values[j], cells[j] = (<Dictionary?> dictionaries[j]).values, &view[0]
+        with nogil:
+            for i in range(rows):
+                for j in range(width):
+                    index = cells[j][i]
+                    code = values[j].memo[index] if index < values[j].size else BAD_INDEX
+                    if code < MISSING:
+                        code = self.look_up(values + j, index) if code == UNSEEN else code
+                        if code < MISSING:
+                            with gil:
+                                fail_if(code)
+                    out[p] = code
+                    p += code >= 0
+                ends[i + 1] = p
+        return offsets, items[:p]
+
+    def encode_lists(self, const int64_t[::1] starts, Dictionary dictionary not None,
+                     const int32_t[::1] indices):
+        """Offsets and sorted, distinct codes of the baskets indices[starts[i]:starts[i + 1]]."""
+        cdef Py_ssize_t i, rows = starts.shape[0] - 1, p = 0, length = 0
+        lengths = np.diff(starts)
+        if rows < 0 or starts[0] < 0 or starts[rows] > min(indices.shape[0], INT32_MAX) or (
+            lengths.min(initial=0) < 0
+        ):
+            raise ValueError("the offsets do not fit the values")
+        offsets = np.zeros(rows + 1, dtype=np.int32)
+        items = np.empty(starts[rows] - starts[0] + 1, dtype=np.uint32)
+        cdef int32_t[::1] ends = offsets
+        cdef item_t[::1] out = items
+        cdef uint8_t[::1] new = np.empty((lengths.max(initial=0) + 1) * sizeof(Text), "u1")
+        with nogil:
+            for i in range(rows):
+                length = self.encode_basket(&dictionary.values, &indices[starts[i]],
+                                            starts[i + 1] - starts[i], &out[p], <Text*> &new[0])
+                if length < 0:
+                    break
+                p += length
+                ends[i + 1] = p
+        fail_if(length)
+        return offsets, items[:p]
+
+    cdef inline Py_ssize_t encode_basket(
+        self, Values* values, const int32_t* indices, Py_ssize_t count, item_t* out, Text* new
+    ) noexcept nogil:
+        cdef Py_ssize_t j, length = 0, n_new = 0
+        cdef uint32_t index, cell
+        cdef int32_t code
+        for j in range(count):
+            index = indices[j]
+            if index >= values.size:
+                return BAD_INDEX
+            code = values.memo[index]
+            if code == UNSEEN:
+                new[n_new] = text_of(values, index)
+                cell = self.find(values.column, new[n_new])[0]
+                if cell == 0:
+                    n_new += 1
+                    continue
+                code = values.memo[index] = cell - 1
+            out[length] = code
+            length += code >= 0
+        if n_new:
+            qsort(new, n_new, sizeof(Text), compare_texts)
+            for j in range(n_new):
+                code = self.intern(values.column, new[j])
+                if code < 0:
+                    return code
+                out[length + j] = code
+        return sort_distinct(out, length + n_new)
+
+    cdef int32_t look_up(self, Values* values, uint32_t index) noexcept nogil:
+        cdef int32_t code = self.intern(values.column, text_of(values, index))
+        if code >= 0:
+            values.memo[index] = code
+        return code
+
+    cdef inline uint32_t* find(self, int32_t column, Text text) noexcept nogil:
+        """The cell that holds the item, or the empty one that would."""
+        cdef uint64_t mask = 2 * self.capacity - 1, at = hash_of(column, text) & mask
+        cdef Py_ssize_t code
+        while self.cells[at]:
+            code = self.cells[at] - 1
+            if (self.columns[code] == column
+                    and self.ends[code + 1] - self.ends[code] == text.length
+                    and memcmp(self.text + self.ends[code], text.start, text.length) == 0):
+                break
+            at = (at + 1) & mask
+        return self.cells + at
+
+    cdef int32_t intern(self, int32_t column, Text text) noexcept nogil:
+        if self.size == self.capacity and self.grow() < 0:
+            return NO_MEMORY
+        cdef uint32_t* cell = self.find(column, text)
+        cdef int64_t end = self.ends[self.size] + text.length
+        if cell[0]:
+            return cell[0] - 1
+        if end >= self.text_capacity:
+            if resize(<void**> &self.text, 2 * end + 1) < 0:
+                return NO_MEMORY
+            self.text_capacity = 2 * end + 1
+        memcpy(self.text + self.ends[self.size], text.start, text.length)
+        self.columns[self.size] = column
+        self.size += 1
+        self.ends[self.size], cell[0] = end, self.size
+        return self.size - 1
+
+    cdef int grow(self) noexcept nogil:
+        cdef Py_ssize_t code, capacity = max(256, 2 * self.capacity)
+        if (capacity > INT32_MAX
+                or resize(<void**> &self.columns, capacity * sizeof(int32_t)) < 0
+                or resize(<void**> &self.ends, (capacity + 1) * sizeof(int64_t)) < 0):
+            return -1
+        cdef uint32_t* cells = <uint32_t*> calloc(2 * capacity, sizeof(uint32_t))
+        if cells == NULL:
+            return -1
+        free(self.cells)
+        self.cells, self.capacity = cells, capacity
+        for code in range(self.size):
+            self.find(self.columns[code], Text(
+                self.text + self.ends[code], self.ends[code + 1] - self.ends[code]
+            ))[0] = code + 1
+        return 0
+
+
+cdef int fail_if(Py_ssize_t status) except -1:
+    if status == NO_MEMORY:
+        raise MemoryError
+    if status == BAD_INDEX:
+        raise IndexError("an index is outside its dictionary")
+    return 0
+
+
+cdef int resize(void** block, size_t size) noexcept nogil:
+    cdef void* moved = realloc(block[0], size)
+    if moved == NULL:
+        return -1
+    block[0] = moved
+    return 0
+
+
+cdef inline Text text_of(const Values* values, Py_ssize_t index) noexcept nogil:
+    return Text(values.text + values.ends[index], values.ends[index + 1] - values.ends[index])
+
+
+cdef inline uint64_t hash_of(int32_t column, Text text) noexcept nogil:
+    cdef uint64_t word, h = (<uint64_t> column << 32) + text.length
+    cdef int64_t at = 0
+    while at < text.length:
+        word = 0
+        memcpy(&word, text.start + at, min(8, text.length - at))
+        h = (h * 0x9E3779B97F4A7C15ULL) ^ word
+        h ^= h >> 29
+        at += 8
+    h *= 0xBF58476D1CE4E5B9ULL
+    return h ^ (h >> 32)
+
+
+cdef int compare_texts(const void* left, const void* right) noexcept nogil:
+    cdef const Text* a = <const Text*> left
+    cdef const Text* b = <const Text*> right
+    cdef int order = memcmp(a.start, b.start, min(a.length, b.length))
+    return order if order else (a.length > b.length) - (a.length < b.length)
+
+
+cdef int compare_codes(const void* left, const void* right) noexcept nogil:
+    cdef item_t a = (<const item_t*> left)[0], b = (<const item_t*> right)[0]
+    return (a > b) - (a < b)
+
+
+cdef inline Py_ssize_t sort_distinct(item_t* codes, Py_ssize_t count) noexcept nogil:
+    cdef int32_t padded[RANK_SORTED]
+    cdef int32_t ordered[RANK_SORTED]
+    cdef int32_t rank[16]
+    cdef Py_ssize_t j, k, start = 0, kept = 0
+    if count > RANK_SORTED:
+        qsort(codes, count, sizeof(item_t), compare_codes)
+        for j in range(count):
+            if kept == 0 or codes[j] != codes[kept - 1]:
+                codes[kept] = codes[j]
+                kept += 1
+        return kept
+    # A code's place is the number of smaller ones. Counting them has no branch to mispredict,
+    # and repeats fall on one place and leave a gap.
+    for j in range(RANK_SORTED):
+        padded[j], ordered[j] = 0, -1
+    for j in range(count):
+        padded[j] = codes[j]
+    while start < count:
+        for k in range(16):
+            rank[k] = 0
+        for j in range(count):
+            for k in range(16):
+                rank[k] += padded[start + k] > padded[j]
+        for k in range(min(16, count - start)):
+            ordered[rank[k]] = padded[start + k]
+        start += 16
+    for j in range(count):
+        codes[kept] = ordered[j]
+        kept += ordered[j] >= 0
+    return kept

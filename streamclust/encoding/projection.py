@@ -1,0 +1,94 @@
+"""From rows as they were spooled to rows as a model sees them.
+
+The spool holds what was read. What is decided only after the read (rare items and late-found
+identifiers to drop, the ranges of binned numbers) is applied here, on the way to the kernel.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from streamclust._ext.rows import Rows
+from streamclust.encoding.bins import range_names, range_of
+from streamclust.encoding.items import IGNORED, UNKNOWN, Items
+from streamclust.encoding.values import Array
+
+
+@dataclass(frozen=True)
+class Space:
+    """Everything that gives a model's rows their meaning."""
+
+    items: Items
+    #: The edges of each binned column, in the order of the spool's numbers.
+    bins: dict[str, list[float]] = field(default_factory=dict)
+    #: The columns that go to the method as numbers.
+    numeric: tuple[str, ...] = ()
+    #: The classes of each clustering to be unlike.
+    classes: dict[str, list[str]] = field(default_factory=dict)
+    #: Whether rare items were dropped, so that an unseen item is just one more of those.
+    pruned: bool = False
+
+
+def with_ranges(items: Items, bins: dict[str, list[float]]) -> Items:
+    """The items, and after them a column of ranges for each binned number."""
+    for name, edges in bins.items():
+        names = pa.array(range_names(edges), pa.large_string())
+        column_of = np.full(len(names), len(items.columns), np.int32)
+        items = items.followed_by(Items((*items.columns, name), column_of, names))
+    return items
+
+
+def raw_rows(table: pa.RecordBatch) -> Rows:
+    """The rows of an encoded batch, in the codes that they were read with."""
+    lists: Array = table["items"]
+    ends = lists.offsets.to_numpy()
+    numbers = [column.to_numpy() for column in table.columns[1:]]
+    return Rows(
+        ends - ends[0],
+        lists.values.to_numpy()[ends[0] : ends[-1]],
+        numbers=np.column_stack(numbers) if numbers else None,
+    )
+
+
+class Projection:
+    """Turns encoded batches whose codes are those of `read` into rows of `space`."""
+
+    def __init__(self, read: Items, space: Space) -> None:
+        self._space = space
+        self._codes = read.codes_in(space.items, absent=IGNORED if space.pruned else UNKNOWN)
+        self._same_codes = np.array_equal(self._codes, np.arange(len(read)))
+        # A column's ranges have consecutive codes.
+        self._first_range = [
+            np.argmax(space.items.column_of == space.items.columns.index(name))
+            for name in space.bins
+        ]
+
+    def rows(self, table: pa.RecordBatch, given: pa.RecordBatch | None = None) -> Rows:
+        rows, space = raw_rows(table), self._space
+        if space.bins or not self._same_codes or rows.limit > len(self._codes):
+            rows = rows.recode(self._codes, self._ranges(rows))
+        if not (space.bins or space.classes or space.pruned):
+            return rows
+        return Rows(
+            rows.offsets,
+            rows.items,
+            numbers=rows.numbers if space.numeric else None,
+            given=None if given is None else self._classes(given),
+            unknown=None if space.pruned else rows.unknown,
+        )
+
+    def _ranges(self, rows: Rows) -> NDArray[np.int32] | None:
+        if rows.numbers is None or not self._space.bins:
+            return None
+        ranges = np.column_stack(list(map(range_of, rows.numbers.T, self._space.bins.values())))
+        return np.where(ranges < 0, -1, ranges + self._first_range).astype(np.int32, order="C")
+
+    def _classes(self, given: pa.RecordBatch) -> NDArray[np.int32]:
+        found = [
+            pc.index_in(given[name], pa.array(classes, pa.large_string())).fill_null(-1).to_numpy()
+            for name, classes in self._space.classes.items()
+        ]
+        return np.column_stack(found)

@@ -1,0 +1,198 @@
+"""Which columns of a source are the key, the items, the numbers and the classes to be unlike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import pyarrow as pa
+
+from streamclust.encoding.values import is_list, is_number, is_text, value_type
+from streamclust.errors import InputError
+from streamclust.names import listing, resolve
+from streamclust.sources.cursor import Cursor
+from streamclust.sources.source import Source
+
+MOST_COLUMNS = 10_000
+
+
+@dataclass
+class Shape:
+    """The columns that a job uses, under the names that the source gives them."""
+
+    key: list[str] = field(default_factory=list)
+    #: For baskets: the item column, and whether it has one line an item and not a list a row.
+    item: str | None = None
+    lines: bool = False
+    #: For a wide table: the columns whose values are items, and those cut into ranges.
+    columns: list[str] = field(default_factory=list)
+    binned: list[str] = field(default_factory=list)
+    #: For a method that takes numbers in place of items.
+    numeric: list[str] = field(default_factory=list)
+    #: The columns, and the job folders, whose classes the method is to be unlike.
+    unlike_columns: list[str] = field(default_factory=list)
+    unlike_jobs: list[str] = field(default_factory=list)
+    missing: list[str] = field(default_factory=list)
+    #: Why each column that is not used was left out. One found wanting late stays in `columns`.
+    left_out: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def wide(self) -> bool:
+        return self.item is None
+
+    @property
+    def item_columns(self) -> list[str]:
+        return [name for name in self.columns if name not in self.left_out]
+
+    @property
+    def number_columns(self) -> list[str]:
+        return self.numeric or self.binned
+
+    def needed(self) -> list[str]:
+        items = self.item_columns if self.item is None else [self.item]
+        return list(dict.fromkeys([*self.key, *items, *self.number_columns, *self.unlike_columns]))
+
+
+def shape_of(
+    source: Source, cursor: Cursor, *, numeric: bool = False, unlike: Sequence[str] = ()
+) -> Shape:
+    """Check the source's options against its columns, before any row is read."""
+    shape = _rows_of(source, cursor)
+    for name in unlike:
+        folder = Path(name).expanduser()
+        if name not in cursor.schema.names and (folder / "manifest.json").exists():
+            shape.unlike_jobs.append(str(folder.absolute()))
+        else:
+            kind = "column or job folder"
+            shape.unlike_columns.append(
+                resolve(name, cursor.schema.names, kind=kind, where=cursor.name)
+            )
+    if shape.wide:
+        _choose_columns(shape, source, cursor, numeric)
+    elif source.columns or source.exclude or source.bin or numeric:
+        raise InputError(
+            "--columns, --exclude, --bin and the Gaussian kernel are for wide tables, and this "
+            "source is read as baskets."
+        )
+    elif shape.item in shape.unlike_columns:
+        raise InputError(f"The column {shape.item!r} cannot be both --item and --unlike.")
+    _refuse_twins(shape, cursor)
+    return shape
+
+
+def shape_like(fitted: Shape, source: Source, cursor: Cursor) -> Shape:
+    """How to read other rows for a model. What `source` leaves unsaid is as it was for the fit."""
+    known = {name.casefold() for name in cursor.schema.names}
+    key = source.key or (fitted.key if {k.casefold() for k in fitted.key} <= known else ())
+    item = source.item or (None if cursor.basket_column else fitted.item)
+    rows = _rows_of(replace(source, key=key, item=item, baskets=False), cursor)
+    if rows.wide != fitted.wide:
+        kinds = ("baskets", "a wide table")
+        raise InputError(
+            f"The model was fitted on {kinds[fitted.wide]}, and {cursor.name} is read as "
+            f"{kinds[rows.wide]}."
+        )
+    shape = replace(
+        rows,
+        columns=_columns(fitted.item_columns, cursor),
+        binned=_columns(fitted.binned, cursor),
+        numeric=_columns(fitted.numeric, cursor),
+        missing=sorted({*fitted.missing, *rows.missing}),
+    )
+    _refuse_twins(shape, cursor)
+    return shape
+
+
+def _columns(names: Sequence[str], cursor: Cursor) -> list[str]:
+    known = cursor.schema.names
+    found = [resolve(name, known, kind="column", where=cursor.name) for name in names]
+    return list(dict.fromkeys(found))
+
+
+def _type(cursor: Cursor, name: str) -> pa.DataType:
+    return value_type(cursor.schema.field(cursor.schema.names.index(name)).type)
+
+
+def _rows_of(source: Source, cursor: Cursor) -> Shape:
+    """The key, and the item column if there is one."""
+    named = _columns(source.key, cursor)
+    shape = Shape(key=named or list(cursor.primary_key), missing=list(source.missing))
+    shape.item = _columns([source.item], cursor)[0] if source.item else cursor.basket_column
+    if shape.item is not None:
+        kind = _type(cursor, shape.item)
+        shape.lines = not is_list(kind)
+        if pa.types.is_nested(kind.field(0).type if is_list(kind) else kind):
+            raise InputError(f"The column {shape.item!r} holds {kind}, which cannot be items.")
+        if shape.item in named:
+            raise InputError(f"The column {shape.item!r} cannot be both --key and --item.")
+    if shape.lines and not named:
+        # Of a primary key such as (order, product), the rest names the basket.
+        shape.key = [name for name in shape.key if name != shape.item]
+        if not shape.key or shape.item not in cursor.primary_key:
+            raise InputError(
+                f"The column {shape.item!r} has one item a line, so --key must name the column "
+                "that says which basket each line belongs to."
+            )
+    for name in shape.key:
+        if pa.types.is_nested(_type(cursor, name)):
+            raise InputError(
+                f"The column {name!r} holds {_type(cursor, name)} and cannot be a key."
+            )
+        if name.casefold() == "cluster":
+            raise InputError(
+                f"The key column {name!r} has the name that the labels need. Rename it, for "
+                "example in a --query."
+            )
+    return shape
+
+
+def _choose_columns(shape: Shape, source: Source, cursor: Cursor, numeric: bool) -> None:
+    shape.binned = _columns(source.bin, cursor)
+    named, excluded = _columns(source.columns, cursor), _columns(source.exclude, cursor)
+    taken = {*shape.key, *shape.unlike_columns, *excluded}
+    if clash := taken.intersection(shape.binned):
+        raise InputError(f"--bin names {listing(sorted(clash))}, which cannot be items here.")
+    if numeric and shape.binned:
+        raise InputError("The Gaussian kernel takes numbers as they are; leave out --bin.")
+    taken.update(shape.binned)
+    wanted = set(named or cursor.schema.names) - taken
+    chosen = []
+    for column in cursor.schema:
+        if column.name not in wanted:
+            continue
+        kind, why = value_type(column.type), None
+        if pa.types.is_nested(kind):
+            why = (
+                "the values are lists, which need --item"
+                if is_list(kind)
+                else "the values are nested"
+            )
+        elif numeric and not (is_number(kind) or is_text(kind)):
+            why = "the values are not numbers"
+        if why and named:
+            raise InputError(f"--columns names {column.name!r}, but {why}.")
+        if why:
+            shape.left_out[column.name] = why
+        else:
+            chosen.append(column.name)
+    if len(chosen) > MOST_COLUMNS:
+        raise InputError(
+            f"{cursor.name} has {len(chosen):,} columns, and the limit is {MOST_COLUMNS:,}. Choose "
+            "among them with --columns, or store each row as a list of items."
+        )
+    shape.numeric, shape.columns = (chosen, []) if numeric else ([], chosen)
+    require_columns(shape, cursor.name)
+
+
+def require_columns(shape: Shape, where: str) -> None:
+    if shape.wide and not (shape.item_columns or shape.number_columns):
+        reasons = "; ".join(f"{name!r}: {why}" for name, why in list(shape.left_out.items())[:5])
+        raise InputError(
+            f"No column of {where} is left to cluster on{f' ({reasons})' if reasons else ''}. "
+            "Name columns with --columns or --bin, or a column of baskets with --item."
+        )
+
+
+def _refuse_twins(shape: Shape, cursor: Cursor) -> None:
+    for name in shape.needed():
+        if len(cursor.schema.get_all_field_indices(name)) > 1:
+            raise InputError(f"{cursor.name} has two columns named {name!r}. Rename one of them.")

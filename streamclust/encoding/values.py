@@ -1,0 +1,164 @@
+"""Arrow columns as text, as numbers, and as indices into a dictionary of texts.
+
+Items are compared as text, so that 7 in a database is the same item as 7 in a CSV file.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from streamclust._ext.vocabulary import Dictionary
+from streamclust.errors import InputError
+
+Array = Any  # an Arrow array of a type known only at run time
+
+#: Integers that span less than this index a table directly, which is faster than hashing them.
+_DIRECT_SPAN = 1 << 16
+
+
+def value_type(kind: pa.DataType) -> pa.DataType:
+    return kind.value_type if isinstance(kind, pa.DictionaryType) else kind
+
+
+def is_list(kind: pa.DataType) -> bool:
+    lists = (
+        pa.ListType,
+        pa.LargeListType,
+        pa.FixedSizeListType,
+        pa.ListViewType,
+        pa.LargeListViewType,
+    )
+    return isinstance(kind, lists)
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
+def plain(array: Array) -> Array:
+    """Without the encodings that Arrow's compute functions handle badly."""
+    if pa.types.is_dictionary(array.type):
+        return plain(array.dictionary).take(array.indices)
+    if pa.types.is_run_end_encoded(array.type):
+        return plain(pc.run_end_decode(array))
+    if pa.types.is_string_view(array.type):
+        return array.cast(pa.large_string())
+    return array.cast(pa.large_binary()) if pa.types.is_binary_view(array.type) else array
+
+
+def as_text(array: Array) -> Array:
+    """As large_string. NaN becomes NULL, and bytes that are not text are shown in hex."""
+    array = plain(array)
+    if pa.types.is_floating(array.type):
+        array = array.cast(pa.float32()) if pa.types.is_float16(array.type) else array
+        # Adding zero turns -0.0 into 0.0.
+        array = pc.if_else(pc.is_nan(array), None, pc.add(array, pa.scalar(0, array.type)))
+    if not isinstance(array.type, pa.BaseExtensionType):
+        try:
+            return array.cast(pa.large_string())
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            pass
+    return pa.array([_text_of(value) for value in array.to_pylist()], pa.large_string())
+
+
+def _text_of(value: object) -> str | None:
+    if isinstance(value, bytes):
+        try:
+            return value.decode()
+        except UnicodeDecodeError:
+            return "\\x" + value.hex()
+    return None if value is None else str(value)
+
+
+def without_missing(text: Array, missing: Sequence[str]) -> Array:
+    """The text with NULL in place of the empty string and the values declared missing."""
+    return pc.if_else(pc.is_in(text, pa.array(["", *missing], text.type)), None, text)
+
+
+def parse_numbers(text: Array) -> NDArray[np.float64] | None:
+    """The text as numbers, NULL as NaN; or None if any of it is not a number."""
+    try:
+        return _floats(pc.ascii_trim_whitespace(text))
+    except pa.ArrowInvalid:
+        return None
+
+
+def as_numbers(array: Array, name: str, missing: Sequence[str]) -> NDArray[np.float64]:
+    """As floats, with NaN for whatever is missing or infinite."""
+    array = plain(array)
+    if is_number(array.type) and not missing:
+        numbers: NDArray[np.float64] | None = _floats(array)
+    else:
+        numbers = parse_numbers(array := without_missing(as_text(array), missing))
+    if numbers is None:
+        while len(array) > 1:
+            front, back = array[: len(array) // 2], array[len(array) // 2 :]
+            array = front if parse_numbers(front) is None else back
+        raise InputError(
+            f"The column {name!r} should hold numbers, written like 1234.5, but it holds "
+            f"{array[0].as_py()!r}. If that stands for no value, declare it with --missing."
+        )
+    return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def _floats(array: Array) -> NDArray[np.float64]:
+    return np.asarray(array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+
+
+def dictionary_of(column: int, text: Array, missing: Sequence[str] | None = None) -> Dictionary:
+    """For the kernel, from large_string values. Without `missing`, every value is an item."""
+    absent = text.is_null() if missing is None else without_missing(text, missing).is_null()
+    return Dictionary(column, *buffers_of(text), absent.to_numpy(zero_copy_only=False))
+
+
+def buffers_of(text: Array) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
+    """The offsets and the bytes of large_string values."""
+    if not len(text):
+        return np.zeros(1, np.int64), np.zeros(0, np.uint8)
+    _, offsets, data = text.buffers()
+    ends = np.frombuffer(offsets, np.int64, len(text) + 1, 8 * text.offset)
+    return ends, np.frombuffer(data or b"", np.uint8, ends[-1])
+
+
+class ColumnIndexer:
+    """Splits a column's batches into a dictionary and indices, reusing the last dictionary."""
+
+    def __init__(self, column: int, missing: Sequence[str]) -> None:
+        self._column = column
+        self._missing = missing
+        self._last: tuple[Array, Dictionary] | None = None
+
+    def split(self, array: Array) -> tuple[Dictionary, NDArray[np.int32]]:
+        values, indices = _dictionary_parts(array)
+        if self._last is None or not self._last[0].equals(values):
+            self._last = values, dictionary_of(self._column, as_text(values), self._missing)
+        indices = indices.cast(pa.int32())
+        if indices.null_count:
+            indices = indices.fill_null(len(values))
+        return self._last[1], indices.to_numpy()
+
+
+def _dictionary_parts(array: Array) -> tuple[Array, Array]:
+    if pa.types.is_dictionary(array.type):
+        return array.dictionary, array.indices
+    array = plain(array)
+    if array.null_count == len(array):
+        return pa.array([], pa.string()), pa.nulls(len(array), pa.int32())
+    if pa.types.is_integer(array.type):
+        extremes = pc.min_max(array).as_py()
+        span = extremes["max"] + 1
+        if extremes["min"] >= 0 and span <= min(_DIRECT_SPAN, len(array)):
+            return pa.array(np.arange(span)), array
+    if isinstance(array.type, pa.BaseExtensionType):
+        encoded = array.storage.dictionary_encode()
+        return pa.ExtensionArray.from_storage(array.type, encoded.dictionary), encoded.indices
+    encoded = array.dictionary_encode()
+    return encoded.dictionary, encoded.indices

@@ -1,0 +1,150 @@
+"""What to cluster: where the rows are, and how they become sets of items."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass, fields
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from streamclust.errors import InputError
+from streamclust.resources import Resources
+from streamclust.sources.cursor import Cursor
+from streamclust.sources.database import (
+    database_file,
+    database_location,
+    is_database,
+    open_database,
+)
+from streamclust.sources.files import TextOptions, open_files, would_read
+from streamclust.sources.fileset import FileSet
+from streamclust.sources.formats import format_of
+from streamclust.sources.memory import open_memory
+
+_NAME_LISTS = ("key", "columns", "exclude", "bin", "missing")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Source:
+    """A table and its shape. Making one reads nothing.
+
+    `data` is a file, folder or glob; a database file, URL or SQLAlchemy engine; a pandas,
+    Polars, Arrow or DuckDB object; an iterable of baskets; or a `Cursor` of your own. The other
+    arguments carry the names of the command line's flags. Where one takes several columns,
+    give a name or a list of names.
+    """
+
+    data: Any
+    _: KW_ONLY
+    table: str | None = None
+    query: str | None = None
+    key: str | Sequence[str] = ()
+    item: str | None = None
+    columns: str | Sequence[str] = ()
+    exclude: str | Sequence[str] = ()
+    baskets: bool = False
+    no_header: bool = False
+    delimiter: str | None = None
+    encoding: str | None = None
+    missing: str | Sequence[str] = ()
+    min_support: float = 0.0
+    bin: str | Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for name in _NAME_LISTS:
+            object.__setattr__(self, name, as_names(getattr(self, name)))
+        if not isinstance(self.min_support, Real) or not 0 <= float(self.min_support) < 1:
+            raise InputError(
+                f"--min-support is a share of the rows, from 0 up to 1, not {self.min_support!r}."
+            )
+        object.__setattr__(self, "min_support", float(self.min_support))
+        for one, other in (("table", "query"), ("columns", "exclude"), ("item", "baskets")):
+            if getattr(self, one) and getattr(self, other):
+                raise InputError(f"Give --{one} or --{other}, not both.")
+
+    def cursor(self) -> Cursor:
+        """Open a forward-only cursor over the table. Close it, or use it in a `with` block."""
+        return self._open(Resources())
+
+    @contextmanager
+    def _reading(self, resources: Resources) -> Iterator[Cursor]:
+        """An open cursor, closed afterwards unless it is the user's own."""
+        cursor = self._open(resources)
+        try:
+            yield cursor
+        finally:
+            if cursor is not self.data:
+                cursor.close()
+
+    def _open(self, resources: Resources) -> Cursor:
+        text = TextOptions(self.baskets, self.no_header, self.delimiter, self.encoding)
+        if self._is_database:
+            self._refuse_text_options(text)
+            return open_database(self.data, table=self.table, query=self.query, resources=resources)
+        if self._is_path:
+            cursor = open_files(self.data, text, resources)
+        else:
+            # Saying of a list of baskets that it holds baskets does no harm.
+            self._refuse_text_options(
+                TextOptions(False, self.no_header, self.delimiter, self.encoding)
+            )
+            cursor = (
+                self.data if isinstance(self.data, Cursor) else open_memory(self.data, resources)
+            )
+        if self.table or self.query:
+            raise InputError(f"--table and --query need a database, and {cursor.name} is not one.")
+        return cursor
+
+    @staticmethod
+    def _refuse_text_options(text: TextOptions) -> None:
+        if text != TextOptions():
+            raise InputError(
+                "--baskets, --no-header, --delimiter and --encoding are only for text files. For "
+                "baskets in a table, name the column with --item."
+            )
+
+    @property
+    def _is_database(self) -> bool:
+        return is_database(self.data)
+
+    @property
+    def _is_path(self) -> bool:
+        return isinstance(self.data, str | os.PathLike)
+
+    @property
+    def _is_text(self) -> bool:
+        if not self._is_path or self._is_database:
+            return False
+        return format_of(FileSet(self.data).files()[0].path) == "text"
+
+    def _location(self) -> str | None:
+        """Where the data is, without a password, or None if it lives in this process."""
+        if self._is_database:
+            return database_location(self.data)
+        return os.path.normpath(Path(self.data).expanduser().absolute()) if self._is_path else None
+
+    def _includes(self, path: Path) -> bool:
+        """Whether a file written at `path` would overwrite the source or become part of it."""
+        if self._is_database:
+            file = database_file(self.data)
+            return file is not None and file.resolve() == path.resolve()
+        return self._is_path and would_read(self.data, path)
+
+    def _options(self) -> dict[str, Any]:
+        """Every argument but `data`, as JSON values."""
+        options = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "data"}
+        return options | {name: list(options[name]) for name in _NAME_LISTS}
+
+    def __repr__(self) -> str:
+        given = [f"{name}={value!r}" for name, value in self._options().items() if value]
+        location = self._location()
+        where = repr(location) if location else f"<{type(self.data).__name__}>"
+        return f"Source({', '.join([where, *given])})"
+
+
+def as_names(value: object) -> tuple[str, ...]:
+    if value is None:
+        return ()
+    several = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    return tuple(dict.fromkeys(map(str, several)))
