@@ -1,3 +1,76 @@
-"""Out-of-core clustering for huge transactional and categorical tables."""
+"""Out-of-core clustering for huge transactional and categorical tables.
+
+The names in `__all__` are the public API, and every submodule is private. Each name is imported
+on first use, so that `streamclust --help` and `streamclust status` need no heavy library.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from streamclust.errors import (
+        InputError,
+        JobDamagedError,
+        JobLockedError,
+        MemoryBudgetError,
+        StreamclustError,
+    )
+    from streamclust.explain.profiles import Cluster, Item
+    from streamclust.job import Job
+    from streamclust.methods.clope import Clope
+    from streamclust.methods.subcad import Subcad
+    from streamclust.model import Model
+    from streamclust.sources.cursor import Batch, Cursor
+    from streamclust.sources.source import Source
+    from streamclust.status import Status
+    from streamclust.store.manifest import Scan
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Batch",
+    "Clope",
+    "Cluster",
+    "Cursor",
+    "InputError",
+    "Item",
+    "Job",
+    "JobDamagedError",
+    "JobLockedError",
+    "MemoryBudgetError",
+    "Model",
+    "Scan",
+    "Source",
+    "Status",
+    "StreamclustError",
+    "Subcad",
+]
+
+_HOMES = {
+    "Batch": "sources.cursor",
+    "Clope": "methods.clope",
+    "Cluster": "explain.profiles",
+    "Cursor": "sources.cursor",
+    "InputError": "errors",
+    "Item": "explain.profiles",
+    "Job": "job",
+    "JobDamagedError": "errors",
+    "JobLockedError": "errors",
+    "MemoryBudgetError": "errors",
+    "Model": "model",
+    "Scan": "store.manifest",
+    "Source": "sources.source",
+    "Status": "status",
+    "StreamclustError": "errors",
+    "Subcad": "methods.subcad",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,266 @@
+"""A job: a source, a method and a folder, taken through the stages of a run."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import pyarrow as pa
+
+from streamclust.control import Control, Pause, Progress
+from streamclust.errors import InputError, StreamclustError
+from streamclust.methods.base import Method
+from streamclust.methods.registry import method_class, method_from
+from streamclust.model import Model
+from streamclust.options import OptionArguments, Options
+from streamclust.result import Result
+from streamclust.settings import refuse_changes, settings_of, source_from
+from streamclust.sinks.base import Sink
+from streamclust.sinks.output import sink_for
+from streamclust.sources.source import Source
+from streamclust.stages import begin, check, finish, match, publish, read, scan, start
+from streamclust.stages.work import Work
+from streamclust.status import Status, status_of
+from streamclust.store.folder import JobFolder, Writer
+from streamclust.store.manifest import Manifest, Scan, manifest_from, read_manifest
+
+_STAGES: dict[str, Callable[[Work], None]] = {
+    "read": read.read,
+    "group": read.group,
+    "check": check.check,
+    "match": match.match,
+    "start": start.start,
+    "carry": scan.carry,
+    "done": finish.finish,
+}
+
+
+class Job:
+    """A clustering that lives in a folder, so that it can be killed, resumed and refreshed.
+
+    `source` is a `Source`, or anything that `Source` takes. Without a method it is
+    `MinCEntropy()`. The keyword arguments carry the names of the command line's flags. Making a
+    job writes nothing, and it holds the folder's lock only while it works.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        source: Source | Any,
+        method: Method | None = None,
+        *,
+        restart: bool = False,
+        **options: Unpack[OptionArguments],
+    ) -> None:
+        if method is not None and not isinstance(method, Method):
+            raise InputError(
+                f"The method must be one such as Clope(repulsion=2.6), not {method!r}."
+            )
+        self._folder = JobFolder(path)
+        self._source = source if isinstance(source, Source) else Source(source)
+        self._method = method or method_class("entropy")()
+        self._options = Options.parse(**options)
+        self._settings = settings_of(self._source, self._method)
+        self._restart = restart
+        self._finished = False
+        if not restart and (content := self._folder.read()) is not None:
+            self._refuse_changes(manifest_from(content, self._folder))
+
+    @classmethod
+    def open(
+        cls,
+        path: str | os.PathLike[str],
+        source: Source | Any = None,
+        **options: Unpack[OptionArguments],
+    ) -> "Job":
+        """An existing job, with the limits and output that it last had unless others are given.
+
+        `source` is needed only to read data in memory again, or to pass a password in a URL.
+        """
+        manifest = read_manifest(JobFolder(path))
+        settings = manifest.settings
+        if settings is None:
+            raise InputError(
+                f"The job in {path} never got as far as its first checkpoint. {manifest.error}"
+            )
+        stored = source_from(settings)
+        if not isinstance(source, Source):
+            source = stored if source is None else replace(stored, data=source)
+        remembered: dict[str, Any] = dict(manifest.options)
+        if options.keys() & {"output", "output_table"}:
+            remembered |= {"output": None, "output_table": None, "output_url": None}
+        remembered.update(options)
+        return cls(path, source, method_from(settings), **remembered)
+
+    @property
+    def path(self) -> Path:
+        return self._folder.path
+
+    @property
+    def source(self) -> Source:
+        return self._source
+
+    @property
+    def method(self) -> Method:
+        return self._method
+
+    def run(self) -> Status:
+        """Start, resume or refresh the job, until it is done or its time limit pauses it."""
+        return self._run(self._control())
+
+    def scans(self) -> Iterator[Scan]:
+        """As `run`, yielding each scan. Between two the job is checkpointed and unlocked."""
+        control = self._control()
+        self._finished = False
+        while not self._finished and (done := self._work(control, single=True)):
+            yield done
+
+    def scan(self) -> Scan | None:
+        """Do one scan, and all that must come before it; after the last, publish.
+
+        Returns None if there was nothing left to scan, or if the time limit came first.
+        """
+        return None if self._finished else self._work(self._control(), single=True)
+
+    def status(self) -> Status:
+        return status_of(self._folder)
+
+    def labels(self) -> pa.RecordBatchReader:
+        """The key columns (or `row`) and `cluster`, from the run that `model` describes."""
+        return Result.of(self._folder).labels()
+
+    @property
+    def model(self) -> Model:
+        """The last finished run's clusters; before there is one, those of the latest checkpoint."""
+        return Model(Result.of(self._folder).model())
+
+    def __repr__(self) -> str:
+        return f"Job({str(self.path)!r}, {self._source!r}, {self._method!r})"
+
+    def _run(self, control: Control) -> Status:
+        self._work(control, single=False)
+        return status_of(self._folder, running=False)
+
+    def _control(self) -> Control:
+        return Control(
+            time_limit=self._options.time_limit, checkpoint_every=self._options.checkpoint_every
+        )
+
+    def _refuse_changes(self, manifest: Manifest) -> None:
+        if manifest.settings is not None:
+            refuse_changes(manifest.settings, self._settings, self.path)
+
+    def _work(self, control: Control, *, single: bool) -> Scan | None:
+        """Hold the lock and work: to the end, to a pause, or for a `single` scan."""
+        sink = self._preflight()
+        with _interruptible(control), self._folder.writer(discard_damaged=self._restart) as writer:
+            manifest = (
+                Manifest()
+                if writer.content is None
+                else manifest_from(writer.content, self._folder)
+            )
+            if not self._restart:
+                self._refuse_changes(manifest)
+            work = Work(writer, manifest, self._source, self._method, self._options, control)
+            last = None
+            with _recording_failure(writer), _reporting(control, writer), suppress(Pause):
+                begin.begin(work, self._settings, restart=self._restart)
+                self._restart = self._finished = False
+                if sink is not None:
+                    sink.check()
+                while manifest.run is not None:
+                    if manifest.run.stage != "scan":
+                        _STAGES[manifest.run.stage](work)
+                    elif len(manifest.run.scans) >= self._options.max_scans and not scan.under_way(
+                        manifest.run
+                    ):
+                        manifest.run.stage = "done"
+                    elif single and last:
+                        return last
+                    else:
+                        last = scan.scan(work)
+                publish.publish(work, sink)
+                self._finished = True
+            return last
+
+    def _preflight(self) -> Sink | None:
+        """Refuse what can be refused before a new folder is made."""
+        resources = self._options.resources(None)
+        if self._source._includes(self._folder.data.path / "lines.parquet"):
+            raise InputError(
+                f"The job folder {self.path} lies within the source. Name a folder elsewhere."
+            )
+        if self._options.output and self._folder.owns(Path(self._options.output)):
+            raise InputError(
+                f"The output {self._options.output} is a place that the job needs for itself."
+            )
+        sink = sink_for(
+            self._source, self._options, replace(resources, scratch=self._folder.scratch)
+        )
+        if not self.path.exists() and self._source._location() is not None:
+            with self._source._reading(resources) as cursor:
+                read.inspect(self._source, self._method, cursor)
+        return sink
+
+
+@contextmanager
+def _interruptible(control: Control) -> Iterator[None]:
+    """Let Ctrl-C checkpoint before it raises, unless the program handles the signal itself."""
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    pressed = []
+
+    def stop(*_: object) -> None:
+        pressed.append(True)
+        control.stop()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed:
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def _reporting(control: Control, writer: Writer) -> Iterator[None]:
+    def tell(progress: Progress) -> None:
+        writer.report(asdict(progress))
+
+    control.listeners.append(tell)
+    try:
+        yield
+    finally:
+        control.listeners.remove(tell)
+
+
+@contextmanager
+def _recording_failure(writer: Writer) -> Iterator[None]:
+    """Note an error in the last checkpoint, for `status`. What is in memory is not trusted."""
+    try:
+        yield
+    except Exception as error:
+        if writer.content is not None:
+            manifest = manifest_from(writer.content, writer.folder)
+            # Only our own messages are known to hold no password.
+            manifest.error = (
+                str(error) if isinstance(error, StreamclustError) else type(error).__name__
+            )
+            run = manifest.run
+            if run and (
+                isinstance(error, read.RowsError) or not (run.position or run.stage != "read")
+            ):
+                manifest.run = (
+                    None  # nothing in it is worth resuming, and its settings may be the fault
+                )
+            with suppress(StreamclustError):
+                writer.commit(asdict(manifest))
+        raise

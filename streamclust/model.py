@@ -1,0 +1,177 @@
+"""A fitted model: its clusters, and labels for rows that it has not seen."""
+
+import os
+import zipfile
+import zlib
+from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from streamclust._ext.features import Features
+from streamclust._ext.rows import Rows
+from streamclust.control import Control
+from streamclust.errors import InputError
+from streamclust.explain.profiles import Cluster, profiles
+from streamclust.methods.base import NO_CLUSTER, Labels, Method
+from streamclust.methods.merging import merged
+from streamclust.methods.registry import method_from
+from streamclust.options import Options
+from streamclust.prediction import predict, spilled
+from streamclust.resources import UNBOUNDED
+from streamclust.sinks.output import sink_for, write
+from streamclust.sources.source import Source
+from streamclust.store.files import sync_folder, writing_to
+from streamclust.store.snapshot import Snapshot, layout_of, numbered
+
+
+class Model:
+    """The clusters of a job at one moment. Get one from `Job.model` or `Model.load`."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        assert snapshot.numbers is not None
+        self._snapshot = snapshot
+        self._by_slot = snapshot.numbers
+        self._numbers = np.unique(self._by_slot[self._by_slot >= 0])
+        #: For each slot, the place of its cluster in `clusters`.
+        self._places = np.searchsorted(self._numbers, self._by_slot).astype(np.int32)
+
+    @property
+    def method(self) -> Method:
+        return method_from(self._snapshot.settings)
+
+    @cached_property
+    def clusters(self) -> Sequence[Cluster]:
+        """In order of number. After a refresh the numbers may have gaps: see `cluster`."""
+        space = self._snapshot.space
+        layout = layout_of(space, UNBOUNDED)
+        return tuple(profiles(self._features, self._numbers.tolist(), space.items, layout))
+
+    def cluster(self, number: int) -> Cluster:
+        """The cluster that labels call `number`."""
+        for cluster in self.clusters:
+            if cluster.cluster == number:
+                return cluster
+        raise KeyError(number)
+
+    def predict(
+        self, source: Source | Any, *, memory: str | int = "1GB", threads: int | None = None
+    ) -> pa.RecordBatchReader:
+        """Label other rows, changing nothing: the key, `cluster` and a `score` from 0 to 1.
+
+        Columns are matched by name. What `source` leaves unsaid is as it was for the fit.
+        """
+        resources = Options.parse(memory=memory, threads=threads).resources(None)
+        source = source if isinstance(source, Source) else Source(source)
+        return predict(self._snapshot, self._label, source, resources, Control())
+
+    def _predict_to(self, source: Source, options: Options, control: Control) -> None:
+        resources = options.resources(None)
+        sink = sink_for(source, options, resources)
+        assert sink is not None
+        sink.check()
+        # A database file cannot be read and written at once, so a table is written afterwards.
+        labels = predict(self._snapshot, self._label, source, resources, control)
+        with spilled(labels) if options.output_table else nullcontext(labels) as ready:
+            write(ready, sink, control)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one small file that `Model.load` reads, with no need of the job folder."""
+        target = Path(path).expanduser().absolute()
+        if target.exists() and not _is_model(target):
+            raise InputError(
+                f"{path} exists and is not a streamclust model. It was left as it is; "
+                "name another file."
+            )
+        draft = target.with_name(f".{target.name}.streamclust")
+        try:
+            with writing_to(target), draft.open("wb") as file:
+                np.savez_compressed(file, allow_pickle=False, **self._snapshot.to_arrays())
+                file.flush()
+                os.fsync(file.fileno())
+                draft.replace(target)
+                sync_folder(target.parent)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Model":
+        try:
+            with zipfile.ZipFile(Path(path).expanduser()) as archive:
+                arrays = {}
+                for name in archive.namelist():
+                    # Reading a member whole is what checks its CRC.
+                    content = pa.BufferReader(archive.read(name))
+                    arrays[name.removesuffix(".npy")] = np.lib.format.read_array(content)
+            return cls(Snapshot.from_arrays(arrays, UNBOUNDED))
+        except InputError:
+            raise
+        except FileNotFoundError:
+            raise InputError(f"There is no model file {path}.") from None
+        except (
+            OSError,
+            zipfile.BadZipFile,
+            zlib.error,
+            KeyError,
+            ValueError,
+            EOFError,
+            NotImplementedError,
+            RuntimeError,
+        ) as error:
+            raise InputError(
+                f"{path} is not a streamclust model, or it is damaged. Save it again."
+            ) from error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_arrays, (self._snapshot.to_arrays(),)
+
+    def __repr__(self) -> str:
+        return f"<Model: {len(self._numbers)} clusters; {self._snapshot.learner.summary()}>"
+
+    @cached_property
+    def _features(self) -> Features:
+        """With one slot for each of `clusters`."""
+        features = self._snapshot.learner.features
+        if np.array_equal(self._by_slot, self._numbers):
+            return features
+        return merged(features, self._places, len(self._numbers))
+
+    def _label(self, rows: Rows) -> tuple[Labels, NDArray[np.float64]]:
+        """Each row's cluster number and score."""
+        slots = self._snapshot.learner.predict(rows)
+        if not self._snapshot.space.numeric:
+            slots[rows.lengths == 0] = NO_CLUSTER
+        return numbered(self._by_slot, slots), self._scores(rows, slots)
+
+    def _scores(self, rows: Rows, slots: Labels, *, counted: bool = False) -> NDArray[np.float64]:
+        """The mean, over a row's items, of the share of its cluster's rows that hold the item.
+
+        A row that is `counted` in the features is judged against the others.
+        """
+        own = self._snapshot.learner.score(rows, slots)
+        if own is not None:
+            return own
+        places = numbered(self._places, slots)
+        known = rows.lengths
+        shared = self._features.shared(rows, places) - counted * known
+        others = np.append(self._features.n, 0)[places] - counted
+        possible = others * (known if rows.unknown is None else known + rows.unknown)
+        return np.where((places >= 0) & (possible > 0), shared / np.maximum(possible, 1), 0.0)
+
+
+def _is_model(path: Path) -> bool:
+    """By its first member's name, so that a damaged model still counts as one."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        head = file.read(64)
+    return not head or (head.startswith(b"PK") and b"header.npy" in head)
+
+
+def _from_arrays(arrays: dict[str, NDArray[Any]]) -> Model:
+    return Model(Snapshot.from_arrays(arrays, UNBOUNDED))

@@ -1,0 +1,101 @@
+"""The limits and the output of a job: all that may change from one command to the next."""
+
+import os
+from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, TypedDict
+
+from streamclust import units
+from streamclust.errors import InputError
+from streamclust.resources import Resources, processors
+
+#: The interpreter, the libraries and a few batches take this much before any work is done.
+LEAST_MEMORY = 128_000_000
+
+
+class OptionArguments(TypedDict, total=False):
+    """The keyword arguments of `Job`."""
+
+    max_scans: int
+    tolerance: float
+    time_limit: str | float | None
+    checkpoint_every: str | float
+    memory: str | int
+    threads: int | None
+    append_only: bool
+    output: str | os.PathLike[str] | None
+    output_table: str | None
+    output_url: Any
+
+
+@dataclass(frozen=True)
+class Options:
+    max_scans: int = 20
+    tolerance: float = 0.0001
+    time_limit: float | None = None
+    checkpoint_every: float = 30.0
+    memory: int = 1_000_000_000
+    threads: int | None = None
+    append_only: bool = False
+    output: str | None = None
+    output_table: str | None = None
+    #: A URL or an engine, so it may hold a password and is never stored as it is.
+    output_url: Any = None
+
+    @classmethod
+    def parse(cls, **given: Any) -> "Options":
+        """From values as users give them, such as "90m" or a Path."""
+        for name in ("time_limit", "checkpoint_every"):
+            if given.get(name) is not None:
+                given[name] = units.duration(given[name], flag(name))
+        if "memory" in given:
+            given["memory"] = units.size(given["memory"], "--memory")
+        if given.get("output") is not None:
+            given["output"] = str(Path(given["output"]).expanduser().absolute())
+        for name in ("max_scans", "threads"):
+            if (value := given.get(name)) is not None:
+                if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+                    raise InputError(f"{flag(name)} must be a whole number from 1, not {value!r}.")
+                given[name] = int(value)
+        if (share := given.get("tolerance")) is not None:
+            if not isinstance(share, Real) or not 0 <= float(share) < 1:
+                raise InputError(
+                    f"--tolerance is a share of the rows, from 0 up to 1, not {share!r}."
+                )
+            given["tolerance"] = float(share)
+        return cls(**{name: value for name, value in given.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        if self.memory < LEAST_MEMORY:
+            raise InputError(
+                f"No job fits in {self.memory:,} bytes. Give --memory at least "
+                f"{LEAST_MEMORY // 10**6}MB, with its unit."
+            )
+        if self.output and self.output_table:
+            raise InputError("Give --output or --output-table, not both.")
+        if self.output_url is not None and not self.output_table:
+            raise InputError("--output-url needs --output-table, to name the table there.")
+
+    def resources(self, scratch: Path | None) -> Resources:
+        return Resources(self.memory, self.threads or processors(), scratch)
+
+    def remembered(self) -> dict[str, Any]:
+        """What `Job.open` starts from. A time limit and a thread count belong to one command."""
+        from streamclust.sources.database import database_location
+
+        names = (
+            "max_scans",
+            "tolerance",
+            "checkpoint_every",
+            "memory",
+            "append_only",
+            "output",
+            "output_table",
+        )
+        url = None if self.output_url is None else database_location(self.output_url)
+        return {name: getattr(self, name) for name in names} | {"output_url": url}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -1,0 +1,53 @@
+"""The settings that decide a job's labels, and so may not change under it."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from streamclust.errors import InputError
+from streamclust.methods.base import Method
+from streamclust.methods.registry import method_from
+from streamclust.options import flag
+from streamclust.sources.source import Source
+
+_UNORDERED = ("columns", "exclude", "missing")
+
+
+def settings_of(source: Source, method: Method) -> dict[str, Any]:
+    options = source._options()
+    options |= {name: sorted(options[name]) for name in _UNORDERED}
+    settings: dict[str, Any] = json.loads(
+        json.dumps({"source": source._location(), **options, **method._settings()})
+    )
+    return settings
+
+
+def source_from(settings: Mapping[str, Any]) -> Source:
+    """The source again. Its data is None if it lived in another process's memory."""
+    names = [f.name for f in fields(Source) if f.name in settings]
+    return Source(settings["source"], **{name: settings[name] for name in names})
+
+
+def refuse_changes(stored: dict[str, Any], wanted: dict[str, Any], folder: Path) -> None:
+    # Rebuilding gives any setting that the job predates its default.
+    stored = settings_of(source_from(stored), method_from(stored))
+    names = ["method"] if stored["method"] != wanted["method"] else list(wanted)
+    changes = [
+        f"{'the source' if name == 'source' else flag(name)} was {_shown(stored[name], name)} "
+        f"and is now {_shown(wanted[name], name)}"
+        for name in names
+        if stored[name] != wanted[name]
+    ]
+    if changes:
+        raise InputError(
+            f"The job in {folder} has other settings: {'; '.join(changes)}. Nothing was changed; "
+            "use the job's settings, another --job folder, or --restart to start over."
+        )
+
+
+def _shown(value: Any, name: str) -> str:
+    if value is None or value == []:
+        return "data in memory" if name == "source" else "not given"
+    return repr(",".join(value) if isinstance(value, list) else value)

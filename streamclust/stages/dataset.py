@@ -1,0 +1,80 @@
+"""The spool as a method sees it before the first scan: counts, a sample, and resumable steps."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamclust._ext.rows import Rows
+from streamclust.encoding.projection import Projection, Space
+from streamclust.encoding.reservoir import Reservoir
+from streamclust.stages.blocks import blocks
+from streamclust.stages.work import Work
+from streamclust.store.snapshot import layout_of
+
+
+class SpoolDataset:
+    """Implements methods.base.Dataset. A pass is made only if the method asks for what it gives."""
+
+    def __init__(self, work: Work, space: Space) -> None:
+        self._work = work
+        self._projection = Projection(work.items_of(work.run.spool, work.run), space)
+        self.layout = layout_of(space, work.resources)
+        self.rows = work.run.spool.rows
+        self._counts: NDArray[np.int64] | None = None
+        self._reservoir = Reservoir(0, work.method.seed)
+        run = work.run
+        saved = work.files.read_arrays(run.steps) if run.steps else {}
+        self._steps = {name: saved[f"step{j}"] for j, name in enumerate(run.step_names)}
+
+    def counts(self) -> NDArray[np.int64]:
+        if self._counts is None:
+            counts = np.zeros(self.layout.items, np.int64)
+            for _, rows in self._pass():
+                rows.count_items(counts)
+            self._counts = counts
+        return self._counts
+
+    def sample(self, size: int) -> Rows:
+        held = self._reservoir
+        if held.rows is None or (size > held.size == len(held.rows)):
+            held = self._reservoir = Reservoir(size, held.seed)
+            for first, rows in self._pass():
+                usable = rows.lengths > 0
+                if rows.numbers is not None:
+                    usable |= ~np.isnan(rows.numbers).all(axis=1)
+                held.offer(rows, first, usable)
+        assert held.rows is not None
+        return held.rows.slice(0, size)
+
+    def step(self, name: str, compute: Callable[[], NDArray[Any]]) -> NDArray[Any]:
+        if name not in self._steps:
+            self._work.control.report("start")
+            self._steps[name] = np.asarray(compute())
+            self._work.control.advanced()
+            if self._work.wants_checkpoint:
+                self.save()
+                self._work.checkpoint()
+        return self._steps[name].copy()
+
+    def save(self) -> None:
+        run = self._work.run
+        if len(self._steps) > len(run.step_names):
+            arrays = {f"step{j}": array for j, array in enumerate(self._steps.values())}
+            run.steps, run.step_names = (
+                self._work.files.write_arrays("steps", arrays),
+                list(self._steps),
+            )
+
+    def _pass(self) -> Iterator[tuple[int, Rows]]:
+        work, first = self._work, 0
+        with closing(
+            work.control.ahead(blocks(work.files, work.run.spool.segments, self._projection))
+        ) as ahead:
+            for block in ahead:
+                work.control.report("sample", first, self.rows)
+                work.control.check()
+                yield first, block.rows
+                first += len(block.rows)

@@ -1,0 +1,86 @@
+"""A job's state, read from its manifest alone, so that it is quick and works during a run."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+from streamclust.store.folder import JobFolder
+from streamclust.store.manifest import Manifest, Run, Scan, read_manifest
+
+State = Literal["running", "paused", "done", "failed"]
+
+
+@dataclass(frozen=True)
+class Status:
+    """The fields of `streamclust status --json`; docs/command-line.md explains each."""
+
+    state: State
+    rows: int
+    items: int
+    clusters: int
+    converged: bool
+    scans: list[Scan]
+    method: str | None
+    summary: str
+    details: dict[str, Any]
+    sizes: dict[int, int]
+    unchanged: bool
+    progress: dict[str, Any] | None
+    output: str | None
+    warnings: list[str]
+    error: str | None
+    runs: list[dict[str, Any]]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def status_of(folder: JobFolder, *, running: bool | None = None) -> Status:
+    running = folder.is_locked() if running is None else running
+    manifest = read_manifest(folder)
+    run, result = manifest.run, manifest.result
+    done = run is None and result is not None and manifest.published
+    state: State = (
+        "running" if running else "failed" if manifest.error else "done" if done else "paused"
+    )
+    # Until a refresh has clusters of its own, the last result's are the job's.
+    shown = (run if run and run.scans else result or run) or Run(0, "fit", {}, "")
+    return Status(
+        state=state,
+        rows=shown.spool.rows,
+        items=shown.items,
+        clusters=shown.scans[-1].clusters if shown is run and run.scans else len(shown.sizes),
+        converged=shown.converged,
+        scans=shown.scans,
+        method=shown.settings.get("method"),
+        summary=shown.summary,
+        details=shown.details,
+        sizes={int(number): size for number, size in shown.sizes.items()},
+        unchanged=bool(run is None and manifest.history and manifest.history[-1]["unchanged"]),
+        progress=(folder.progress() if running else None) or _checkpointed(manifest),
+        output=manifest.options.get("output") or manifest.options.get("output_table"),
+        warnings=shown.notices + shown.warnings,
+        error=None if running else manifest.error,
+        runs=manifest.history,
+    )
+
+
+def _checkpointed(manifest: Manifest) -> dict[str, Any] | None:
+    """Where the next command will go on from."""
+    run = manifest.run
+    if run is None:
+        waiting = manifest.result is not None and not manifest.published
+        return {"stage": "publish", "done": 0, "total": None} if waiting else None
+    segments = run.spool.segments[run.first_segment :]
+    rows = sum(segment.rows for segment in segments)
+    if run.stage in ("scan", "carry"):
+        done = run.place.row + sum(
+            s.rows for s in segments[: run.place.segment - run.first_segment]
+        )
+        stage = f"scan {len(run.scans) + 1}" if run.stage == "scan" else run.stage
+        return {"stage": stage, "done": done, "total": rows}
+    done = run.lines.rows if run.lines and run.stage == "read" else rows
+    return {
+        "stage": run.stage,
+        "done": done if run.stage in ("read", "group") else 0,
+        "total": None,
+    }
