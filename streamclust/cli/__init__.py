@@ -1,0 +1,69 @@
+"""Argument parsing and terminal output. A command imports the engine only when it runs."""
+
+import os
+import sys
+import threading
+import traceback
+from collections.abc import Sequence
+
+from streamclust import __version__
+from streamclust.cli import describe, fit, predict, save, status
+from streamclust.cli.arguments import Parser
+from streamclust.cli.terminal import say, without_passwords
+from streamclust.errors import StreamclustError
+
+_COMMANDS = (fit, status, describe, predict, save)
+
+_EXAMPLES = """\
+examples:
+  streamclust fit orders.parquet --key order_id --item sku --job jobs/orders --output labels.csv
+  streamclust describe jobs/orders
+  streamclust fit --help
+
+exit status: 0 done, 75 paused (run it again), 2 wrong usage or bad input, 1 any other failure
+"""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = Parser(
+        prog="streamclust",
+        description="Cluster huge transactional and categorical tables, in flat memory.",
+        epilog=_EXAMPLES,
+    )
+    parser.add_argument("--version", action="version", version=f"streamclust {__version__}")
+    parser.add_argument("--debug", action="store_true", help="show a traceback with an error")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in _COMMANDS:
+        command.register(commands)
+    arguments = parser.parse_args(argv)
+    try:
+        code: int = arguments.run(arguments)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        code = 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        code = 1
+    except Exception as error:
+        if arguments.debug:
+            sys.stderr.write(without_passwords(traceback.format_exc()))
+        say(f"error: {_message(error)}")
+        code = error.exit_status if isinstance(error, StreamclustError) else 1
+    if argv is None and any(thread.name == "streamclust" for thread in threading.enumerate()):
+        # A read that would not be interrupted is still in native code, and would hold up or
+        # crash the interpreter's shutdown. All that matters is on disk.
+        sys.stderr.flush()
+        os._exit(code)
+    return code
+
+
+def _message(error: Exception) -> str:
+    if isinstance(error, StreamclustError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "The machine ran out of memory. The last checkpoint is safe; try a lower --memory."
+    cause = str(error).partition("\n")[0].rstrip(".")
+    return (
+        f"Unexpected {type(error).__name__}: {cause}. The last checkpoint is safe; --debug shows "
+        "where this happened."
+    )

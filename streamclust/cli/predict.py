@@ -1,0 +1,49 @@
+"""streamclust predict"""
+
+import argparse
+
+from streamclust.cli import arguments as shared
+from streamclust.cli.describe import model_at
+from streamclust.cli.progress import PAUSED, watched
+from streamclust.cli.terminal import say
+from streamclust.control import Pause
+from streamclust.errors import InputError
+from streamclust.options import Options
+
+_EXAMPLES = """\
+  streamclust predict jobs/orders today.parquet --output today-labels.parquet
+  streamclust predict orders.model postgresql:///shop --table carts --output-table cart_clusters
+
+The key, the item column and the missing values are those of the fit unless others are given.
+"""
+
+
+def register(commands: shared.Commands) -> None:
+    parser = shared.add_command(
+        commands,
+        "predict",
+        "label other rows, changing nothing in the job",
+        usage="DIR SOURCE --output FILE [options]",
+        examples=_EXAMPLES,
+    )
+    parser.set_defaults(run=run)
+    parser.add_argument("job", metavar="DIR", help="the job's folder, or a saved model")
+    shared.add_source(parser, choose_columns=False)
+    shared.add_missing(parser.add_argument_group("items"))
+    shared.add_running(parser, resumable=False)
+    shared.add_output(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options = Options.parse(
+        **shared.given(arguments, "memory", "threads", "output", "output_table", "output_url")
+    )
+    if not (options.output or options.output_table):
+        raise InputError("Say where the labels go, with --output or --output-table.")
+    try:
+        with watched(arguments) as control:
+            model_at(arguments.job)._predict_to(shared.source_of(arguments), options, control)
+    except Pause:
+        say("Stopped. The output is as it was; run the command again.")
+        return PAUSED
+    return 0

@@ -1,0 +1,111 @@
+"""streamclust status"""
+
+import argparse
+from typing import Any
+
+from streamclust.cli import arguments as shared
+from streamclust.cli.terminal import show, show_json, table
+from streamclust.status import Status, status_of
+from streamclust.store.folder import JobFolder
+from streamclust.units import plural
+
+_EXAMPLES = """\
+  streamclust status jobs/orders
+  streamclust status jobs/orders --json | jq .state
+"""
+_RUNS_SHOWN = 7
+_MOST_LISTED = 8
+_COUNTS = ("rows", "added", "updated", "removed", "clusters")
+
+
+def register(commands: shared.Commands) -> None:
+    parser = shared.add_command(
+        commands,
+        "status",
+        "show how far a job is, and its recent runs",
+        usage="DIR [--json]",
+        examples=_EXAMPLES,
+    )
+    parser.set_defaults(run=run)
+    parser.add_argument("job", metavar="DIR", help="the job's folder")
+    shared.add_json(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    status = status_of(JobFolder(arguments.job))
+    if arguments.json:
+        show_json(status.to_dict())
+    else:
+        _show(status)
+    return 0
+
+
+def _show(status: Status) -> None:
+    ending = "converged" if status.converged else "not converged"
+    facts = {
+        "State": status.state + _whereabouts(status.progress),
+        "Error": status.error,
+        "Method": status.summary or status.method,
+        "Rows": f"{status.rows:,}, with {plural(status.items, 'distinct item')}",
+        "Clusters": status.scans and f"{status.clusters:,}, {ending}",
+        "Output": status.output,
+    }
+    show(*(f"{name + ':':<10}{fact}" for name, fact in facts.items() if fact))
+    show(*(f"Warning:  {warning}" for warning in status.warnings))
+    if status.scans:
+        rows = [
+            [
+                str(s.number),
+                f"{s.moved:,}",
+                f"{s.clusters:,}",
+                f"{s.objective:.6g}",
+                f"{s.seconds:.2f}",
+            ]
+            for s in status.scans
+        ]
+        show("", *table(["scan", "moved", "clusters", "objective", "seconds"], rows, ">>>>>"))
+    if status.runs:
+        header = ["run", "started (UTC)", "kind", *_COUNTS, "born", "gone"]
+        show(
+            "", *table(header, [_run_row(run) for run in status.runs[-_RUNS_SHOWN:]], "><<>>>>><<")
+        )
+    if len(status.runs) > 1 and status.runs[-1]["kind"] != "fit":
+        _show_sizes(status.runs[-2]["sizes"], status.runs[-1]["sizes"])
+
+
+def _whereabouts(progress: dict[str, Any] | None) -> str:
+    if not progress:
+        return ""
+    of = f" of {progress['total']:,}" if progress.get("total") else ""
+    return f" in {progress['stage']}" + (
+        f", at {progress['done']:,}{of}" if progress["done"] else ""
+    )
+
+
+def _run_row(run: dict[str, Any]) -> list[str]:
+    return [
+        str(run["number"]),
+        run["started"][:16].replace("T", " "),
+        "unchanged" if run["unchanged"] else run["kind"],
+        *(f"{run[name]:,}" for name in _COUNTS),
+        "all" if run["kind"] == "fit" else _listed(run["born"]),
+        _listed(run["gone"]),
+    ]
+
+
+def _listed(numbers: list[int]) -> str:
+    if len(numbers) > _MOST_LISTED:
+        return plural(len(numbers), "cluster")
+    return ",".join(map(str, numbers)) or "-"
+
+
+def _show_sizes(before: dict[str, int], after: dict[str, int]) -> None:
+    changes = {n: size - before[n] for n, size in after.items() if before.get(n, size) != size}
+    largest = sorted(changes, key=lambda number: -abs(changes[number]))[:_MOST_LISTED]
+    if largest:
+        rows = [[n, f"{before[n]:,}", f"{after[n]:,}", f"{changes[n]:+,}"] for n in largest]
+        show(
+            "",
+            "The sizes that changed most in the last run:",
+            *table(["cluster", "before", "now", "change"], rows, ">>>>"),
+        )
