@@ -69,8 +69,8 @@ class Database:
         found = self.execute(f"SELECT table_name FROM information_schema.tables WHERE {mine}")
         return sorted(name for (name,) in found)
 
-    def open(self, table=None, *, query=None, **resources):
-        return open_database(self.data, table=table, query=query, resources=Resources(**resources))
+    def open(self, table=None, *, query=None, data=None):
+        return open_database(data or self.data, table=table, query=query, resources=Resources())
 
     def sql_type(self, arrow):
         if pa.types.is_list(arrow):
@@ -189,12 +189,14 @@ class Mysql(Server):
         super().__init__(url)
         self.url = self.admin
         self.execute(f"CREATE DATABASE {self.schema} COLLATE utf8mb4_general_ci")
-        self.url = self.admin.set(database=self.schema)
+        # Making a TLS context takes PyMySQL a hundred times as long as connecting does.
+        self.url = self.admin.set(database=self.schema).update_query_dict({"ssl_disabled": "1"})
 
     def connect(self):
         return pymysql.connect(
             **self.url.translate_connect_args(username="user"),
             autocommit=True,
+            ssl_disabled=True,
             sql_mode="ANSI_QUOTES,STRICT_ALL_TABLES",
         )
 

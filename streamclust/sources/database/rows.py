@@ -34,10 +34,16 @@ def chunks_of_rows(
 
 
 def gathered(pieces: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Join small batches into chunks."""
+    """Join small batches into chunks, and cut up those of very long values."""
+
+    def cut() -> Iterator[pa.RecordBatch]:
+        for piece in pieces:
+            step = max(1, len(piece) * CHUNK_BYTES // max(CHUNK_BYTES, piece.nbytes))
+            yield from (piece.slice(start, step) for start in range(0, len(piece), step))
+
     waiting: list[pa.RecordBatch] = []
     rows = size = 0
-    for piece in pieces:
+    for piece in cut():
         waiting.append(piece)
         rows += len(piece)
         size += piece.nbytes

@@ -14,9 +14,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from streamclust.sources.database import rows
 from streamclust.sources.database.held import Held
 from streamclust.sources.database.relation import Mark
-from streamclust.sources.database.rows import joined
 
 #: Some rows, and the key to go on after, or None in the middle of a very long run.
 Piece = tuple[pa.RecordBatch, list[Mark] | None]
@@ -47,12 +47,14 @@ def whole_runs(
                 waiting = chunk
                 continue
             tied = _leading_ties(waiting, chunk, ties)
-            if tied == len(chunk):
+            if tied < len(chunk):
+                yield from finish(rows.joined([waiting, chunk[:tied]]) if tied else waiting)
+                waiting = chunk[tied:]
+            elif waiting.nbytes < 2 * rows.CHUNK_BYTES:
+                waiting = rows.joined([waiting, chunk])
+            else:
                 held.add(waiting)
                 waiting = chunk
-                continue
-            yield from finish(joined([waiting, chunk[:tied]]) if tied else waiting)
-            waiting = chunk[tied:]
         if waiting is not None:
             yield from finish(waiting)
 
