@@ -123,6 +123,11 @@ def _write_parquet(file: BinaryIO, schema: pa.Schema, batches: Iterable[pa.Recor
     options: dict[str, Any] = {
         "use_dictionary": ["cluster"],
         "column_encoding": dict.fromkeys(integers, "DELTA_BINARY_PACKED"),
+        # Packed integers do not compress further, and labels are joined whole, not searched.
+        "compression": {
+            name: "none" if name in [*integers, "cluster"] else "snappy" for name in schema.names
+        },
+        "write_statistics": False,
         "write_batch_size": 1 << 14,
     }
     with pq.ParquetWriter(file, schema, **options) as writer:

@@ -1,5 +1,6 @@
 """The files that a path, folder or glob stands for, and whether they have changed."""
 
+import errno
 import glob
 import os
 import re
@@ -21,6 +22,7 @@ _MARKERS = re.compile(r"[._].*|~\$.*|.*\.crc|.*_\$folder\$|Thumbs\.db|desktop\.i
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 # A Parquet footer and a gzip checksum are at the end, so it changes with the content.
 _TAIL = 4096
+_LASTING = {errno.ENOENT, errno.EACCES, errno.EPERM, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP}
 
 
 @dataclass(frozen=True)
@@ -95,11 +97,16 @@ class FileSet:
     def would_hold(self, path: Path) -> bool:
         """Whether a file at `path`, or the files of a folder there, would be read."""
         spellings = {path.resolve(), path.parent.resolve() / path.name, path.absolute()}
+        paths = list(self._paths())
+        # The source's folders may be links to anywhere.
+        for folder in {each.parent for each in paths}:
+            if path.resolve().is_relative_to(real := folder.resolve()):
+                spellings.add(folder / path.resolve().relative_to(real))
         for root in {self._root, self._root.resolve()}:
             for each in spellings:
                 if each.is_relative_to(root) and self._takes(each.relative_to(root).parts):
                     return True
-        return path.exists() and any(path.samefile(each) for each in self._paths())
+        return path.exists() and any(each.exists() and path.samefile(each) for each in paths)
 
     def _takes(self, parts: Sequence[str]) -> bool:
         if ".." in parts:
@@ -147,8 +154,7 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        lasting = isinstance(error, FileNotFoundError | PermissionError | NotADirectoryError)
-        kind = InputError if lasting else StreamclustError
+        kind = InputError if error.errno in _LASTING else StreamclustError
         raise kind(f"Cannot read {path}: {error.strerror or error}.") from error
 
 

@@ -108,7 +108,8 @@ def _is(data: Any, library: str, name: str) -> bool:
 def _check_baskets(data: Any) -> None:
     if isinstance(data, AbstractSet):
         raise InputError("A set of baskets has no order to number its rows by. Pass a list.")
-    if isinstance(data, str | bytes | Mapping | io.IOBase) or not isinstance(data, Iterable):
+    is_many = isinstance(data, Iterable) and getattr(data, "shape", None) != ()
+    if not is_many or isinstance(data, str | bytes | Mapping | io.IOBase):
         raise InputError(
             f"A source cannot be of type {type(data).__name__}. Pass a path, a URL, a data frame, "
             "Arrow data, a DuckDB relation or an iterable of baskets."
@@ -156,6 +157,8 @@ def _array(name: str, series: Any) -> Any:
         if kind == "Object" or "Int128" in kind:
             return object_column(name, series.to_list())
         return pa.chunked_array(series)
+    if kind.startswith("Sparse"):
+        return _array(name, sys.modules["pandas"].Series(series.to_numpy()))
     is_mixed = kind == "category" and str(series.dtype.categories.dtype) == "object"
     if kind != "object" and not is_mixed:
         try:

@@ -73,7 +73,9 @@ def _items(basket: Any, row: int, where: str) -> Iterable[Any]:
         return items
     if _all_missing([basket]):
         return ()
-    what = "a bare string" if isinstance(basket, str | bytes) else f"a {type(basket).__name__}"
+    what = (
+        "a bare string" if isinstance(basket, str | bytes) else f"of type {type(basket).__name__}"
+    )
     raise InputError(
         f"Row {row}{where} is {what} ({repr(basket)[:40]}), not a basket. "
         "Give each basket as a list, tuple or set of items."

@@ -1,6 +1,6 @@
 """Decoding one Parquet file in flat memory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ _LARGEST_DICTIONARY = 4 << 20
 _BUFFER_BYTES = 8 << 20
 # Lists can be far longer in one stretch of a row group than its average says.
 _FIRST_LIST_ROWS = 1 << 8
+_WARY_LIST_ROWS = 1 << 12
 _MOST_LIST_GROWTH = 4
 
 
@@ -31,6 +32,11 @@ def decoding(path: Path) -> Iterator[None]:
             if isinstance(error, MemoryError) or getattr(error, "errno", None):
                 raise
             cause = ascii(str(error).strip().partition("\n")[0].rstrip("."))[1:-1]
+            if isinstance(error, NotImplementedError) or cause.startswith("Not yet implemented"):
+                raise InputError(
+                    f"{path} uses a feature of Parquet that Arrow cannot decode ({cause}). "
+                    "Export it again with default settings."
+                ) from error
             raise InputError(
                 f"{path} is truncated or corrupt, or is not Parquet ({cause}). "
                 "Copy or export it again."
@@ -39,10 +45,10 @@ def decoding(path: Path) -> Iterator[None]:
 
 def is_all_null(path: Path, column: str) -> bool:
     """Whether the file's statistics show that a column holds no value."""
-    with decoding(path), pq.ParquetFile(path) as file:
+    with decoding(path), _glance(path) as file:
         leaves = _leaves(file, [column])
-        groups = [file.metadata.row_group(at) for at in range(file.num_row_groups)]
-        chunks = [group.column(leaf) for group in groups if group.num_rows for leaf in leaves]
+        groups = [at for at in range(file.num_row_groups) if file.metadata.row_group(at).num_rows]
+        chunks = (chunk for at in groups for chunk in _chunks(file.reader, at, leaves).values())
         return all(
             chunk.statistics is not None and chunk.statistics.null_count == chunk.num_values
             for chunk in chunks
@@ -52,7 +58,7 @@ def is_all_null(path: Path, column: str) -> bool:
 def decode(path: Path, groups: range, wanted: pa.Schema, skip: int) -> Iterator[pa.RecordBatch]:
     """Yield the rows of `groups` after the first `skip`, as the columns and types `wanted`."""
     with decoding(path), pa.OSFile(str(path), "r") as source:
-        file = pq.ParquetFile(source)
+        file = _glance(source)
         decoder = _Decoder(source, file, wanted)
         for group in groups:
             rows = file.metadata.row_group(group).num_rows
@@ -68,6 +74,7 @@ class _Decoder:
     def __init__(self, source: pa.NativeFile, file: pq.ParquetFile, wanted: pa.Schema) -> None:
         self._source = source
         self._metadata = file.metadata
+        self._glancer = file.reader
         self._wanted = wanted
         self._leaves = _leaves(file, wanted.names)
         #: The columns that Arrow is asked to keep dictionary-encoded.
@@ -78,7 +85,7 @@ class _Decoder:
     def read(self, group: int, skip: int) -> Iterator[pa.RecordBatch]:
         """Yield a row group from row `skip`. It ends early if it has to be reopened."""
         about = self._metadata.row_group(group)
-        chunks = {leaf: about.column(leaf) for leaf in self._leaves}
+        chunks = _chunks(self._glancer, group, self._leaves)
         coded = {
             leaf: name
             for leaf, name in self._leaves.items()
@@ -87,6 +94,8 @@ class _Decoder:
         reader = self._open(list(coded))
         size = sum(_decoded_bytes(chunk, leaf in coded) for leaf, chunk in chunks.items())
         most = max(1, min(BATCH_ROWS, BATCH_BYTES * about.num_rows // max(1, size)))
+        if self._has_lists and size > 4 * BATCH_BYTES:
+            most = min(most, _WARY_LIST_ROWS)
         first = min(most, self._list_rows) if self._has_lists else most
         seen = 0
         for batch in reader.iter_batches(first, [group], list(self._leaves), use_threads=False):
@@ -125,10 +134,23 @@ class _Decoder:
         return record_batch(arrays, self._wanted.names, batch.num_rows)
 
 
+def _glance(source: Path | pa.NativeFile) -> pq.ParquetFile:
+    """Open a file for its footer and a row or two."""
+    return pq.ParquetFile(source, pre_buffer=False, buffer_size=1 << 14)
+
+
 def _leaves(file: Any, names: Sequence[str]) -> dict[int, str]:
     """The physical columns of the named ones. Arrow's own look-up splits names at dots."""
     wanted = set(names)
     return {at: path[0] for at, path in enumerate(file.reader.column_paths) if path[0] in wanted}
+
+
+def _chunks(reader: Any, group: int, leaves: Collection[int]) -> dict[int, Any]:
+    """What the footer says about some columns of a row group."""
+    # Asking about a damaged column aborts the process, whereas reading a row of it only raises.
+    next(reader.iter_batches(1, [group], list(leaves), use_threads=False), None)
+    about = reader.metadata.row_group(group)
+    return {leaf: about.column(leaf) for leaf in leaves}
 
 
 def _decodes_to_dictionary(chunk: Any) -> bool:

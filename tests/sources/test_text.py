@@ -104,6 +104,7 @@ FORMS = {
     "utf-16 unmarked": lambda rows: written(rows).encode("utf-16-le"),
     "utf-32": lambda rows: written(rows).encode("utf-32"),
     "decomposed": lambda rows: unicodedata.normalize("NFD", written(rows)),
+    "no-break spaces": lambda rows: written(rows).replace(" ", "\xa0"),
     "gzip": lambda rows: gzip.compress(written(rows).encode()),
     "crlf": lambda rows: written(rows, lineterminator="\r\n"),
     "cr": lambda rows: written(rows, lineterminator="\r"),
@@ -321,6 +322,13 @@ def test_matches_the_columns_of_several_files_by_name(save, tmp_path, caplog):
     save("id,other\n3,z\n", "day=03/d.csv")
     with pytest.raises(InputError, match=r"d\.csv disagree.*lacks 'Name' and adds 'other'"):
         opened(tmp_path)
+
+
+def test_files_that_start_alike_are_each_read_on_their_own_terms(save, tmp_path):
+    forms = ["clean", "utf-16", "crlf", "last delimiter below", "clean", "semicolons", "semicolons"]
+    for at, form in enumerate(forms):
+        save(FORMS[form]([NAMES, *ROWS]), f"{at}.csv")
+    assert rows_of(opened(tmp_path)) == ROWS * len(forms)
 
 
 def test_a_basket_file_of_single_items_is_split_like_its_neighbours(save, tmp_path):

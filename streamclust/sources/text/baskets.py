@@ -12,7 +12,7 @@ import pyarrow as pa
 from streamclust.errors import InputError
 from streamclust.sources.text.blocks import Place
 from streamclust.sources.text.charsets import Charset
-from streamclust.sources.text.header import looks_like_header
+from streamclust.sources.text.doubts import looks_like_header
 from streamclust.sources.text.notices import BLANK_LINES, SWALLOWED_LINES, Notices, excerpt
 from streamclust.sources.text.options import TextOptions
 from streamclust.sources.text.records import Records
@@ -53,7 +53,9 @@ def basket_delimiter(sample: Sample) -> str | None:
         sample.notices.warn(
             "The baskets of %s are split at %r, though some hold %r. "
             "If that separates items, name it with --delimiter.",
-            *(sample.path, best, second),
+            sample.path,
+            best,
+            second,
         )
     return best
 
@@ -80,7 +82,9 @@ def basket_layout(sample: Sample, options: TextOptions, usual: str | None) -> Ba
         sample.notices.warn(
             "Line %d of %s is read as a basket, but may be a header or a title (%s). "
             "If it is, remove it; if not, --no-header says so.",
-            *(rows[0].line, sample.path, excerpt(sample.line(rows[0].line))),
+            rows[0].line,
+            sample.path,
+            excerpt(sample.line(rows[0].line)),
         )
     return BasketLayout(sample.charset, known or " ", sample.place(start), is_guess=not known)
 

@@ -17,7 +17,7 @@ from streamclust.sources.text.baskets import (
     basket_layout,
 )
 from streamclust.sources.text.blocks import Place, blocks
-from streamclust.sources.text.header import TableLayout, table_layout
+from streamclust.sources.text.header import TableLayout, same_layout, table_layout
 from streamclust.sources.text.notices import Notices
 from streamclust.sources.text.options import TextOptions
 from streamclust.sources.text.sample import Sample
@@ -104,8 +104,10 @@ class TextCursor(Cursor):
     def _survey_tables(self, files: Sequence[File]) -> pa.Schema:
         expected: list[str] = []
         blank = []
+        layout = None
         for file in files:
-            layout = table_layout(self._sample(file), self._options)
+            sample = self._sample(file)
+            layout = same_layout(sample, layout) or table_layout(sample, self._options)
             if layout is None:
                 blank.append(file)
                 continue

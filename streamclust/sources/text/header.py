@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -10,7 +10,14 @@ from streamclust.errors import InputError
 from streamclust.names import listing
 from streamclust.sources.text.blocks import Place, unclosed
 from streamclust.sources.text.charsets import Charset
-from streamclust.sources.text.notices import excerpt
+from streamclust.sources.text.doubts import (
+    all_numbers,
+    doubt_header,
+    doubt_one_column,
+    doubt_padded_baskets,
+    looks_like_data,
+    looks_like_header,
+)
 from streamclust.sources.text.options import TextOptions
 from streamclust.sources.text.records import BLANKS
 from streamclust.sources.text.sample import (
@@ -20,7 +27,6 @@ from streamclust.sources.text.sample import (
     Row,
     Sample,
     ambiguous,
-    bare_lines,
     is_number,
 )
 
@@ -61,20 +67,21 @@ def table_layout(sample: Sample, options: TextOptions) -> TableLayout | None:
         raise ragged(sample.path, odd[0].line, len(odd[0].cells), width, is_baskets=is_baskets)
     sample.skip_title(rows[:titles])
     if width == 1:
-        _doubt_one_column(sample, delimiter, is_named=bool(named))
-    _doubt_padded_baskets(sample, rows[titles:], no_header=options.no_header)
+        doubt_one_column(sample, delimiter, is_named=bool(named))
+    doubt_padded_baskets(sample, rows[titles:], no_header=options.no_header)
     if options.no_header:
         if looks_like_header(first, body):
             sample.notices.warn(
                 "Line %d of %s looks like a header, but is read as data because of --no-header.",
-                *(first.line, sample.path),
+                first.line,
+                sample.path,
             )
         names = tuple(f"c{at}" for at in range(width))
         return TableLayout(sample.charset, delimiter, sample.place(first.line), names, None)
 
     header = (*first.cells, *[""] * width)[:width]
     body = [row for row in body if sorted(row.cells) != sorted(header)]
-    _doubt_header(sample, first, body)
+    doubt_header(sample, first, body)
     values = {cell for row in body for cell in row.cells}
     is_distinctive = 2 * sum(cell in values for cell in first.filled) < len(first.filled)
     start = sample.place(first.next_line)
@@ -82,6 +89,20 @@ def table_layout(sample: Sample, options: TextOptions) -> TableLayout | None:
     return TableLayout(
         sample.charset, delimiter, start, named_cells, header if is_distinctive else None
     )
+
+
+def same_layout(sample: Sample, model: TableLayout | None) -> TableLayout | None:
+    """The layout of another file, if this one starts the same way. It spares most of the work."""
+    if model is None or model.header != model.names or model.delimiter == " ":
+        return None
+    lines = sample.text.split("\n", 2)[:2]
+    if sample.declared or len(lines) < 2 or lines[1].count(model.delimiter) != len(model.names) - 1:
+        return None
+    header = model.delimiter.join(model.header)
+    quoted = model.delimiter.join(f'"{name}"' for name in model.header)
+    if len(model.names) < 2 or lines[0] not in (header, quoted):
+        return None
+    return replace(model, charset=sample.charset, start=sample.place(2))
 
 
 def ragged(
@@ -95,15 +116,6 @@ def ragged(
     )
     values = "1 value" if found == 1 else f"{found} values"
     return InputError(f"Line {line} of {path} has {values}, but the table has {width}. {remedy}")
-
-
-def looks_like_header(first: Row, body: Sequence[Row]) -> bool:
-    """Whether a row is words that never come again, above numbers or values that do."""
-    columns = _columns(first, body)
-    if len(body) < 3 or any(is_number(top) or top in below for top, below in columns if top):
-        return False
-    repeating = sum(0 < len(set(below)) <= len(below) / 4 for _, below in columns)
-    return repeating >= 2 or any(top and _all_numbers(below) for top, below in columns)
 
 
 def _delimiter(sample: Sample) -> str:
@@ -123,9 +135,7 @@ def _delimiter(sample: Sample) -> str:
     widths = {len(row.cells) for row in rows}
     if len(rows) < 2 or widths == {1}:
         return ","
-    if all(_all_numbers(row.filled) for row in rows[1:]) and any(
-        len(r.cells) > 1 for r in rows[1:]
-    ):
+    if all(all_numbers(row.filled) for row in rows[1:]) and any(len(r.cells) > 1 for r in rows[1:]):
         return " "
     if len(widths) == 1:
         raise InputError(
@@ -166,7 +176,7 @@ def _count_titles(rows: Sequence[Row], no_header: bool) -> int:
     count = next((at for at, row in enumerate(rows[:MOST_TITLE_LINES]) if not is_title(row)), 0)
     if count and not no_header:
         last, first = rows[count - 1], rows[count]
-        if last.next_line == first.line and _looks_like_data(first, rows[count + 1 :]):
+        if last.next_line == first.line and looks_like_data(first, rows[count + 1 :]):
             # What seemed a title is then a header that is short of names.
             return count - (len(last.filled) > 1 or not last.cells[0] or _is_plain(last, first))
     return count
@@ -208,70 +218,3 @@ def _names(sample: Sample, header: Sequence[str], body: Sequence[Row]) -> tuple[
                 "Column %d of %s has no name, so it is %r.", at + 1, sample.path, made
             )
     return tuple(names)
-
-
-def _columns(first: Row, body: Sequence[Row]) -> list[tuple[str, list[str]]]:
-    """Each cell of a row, with the values below it."""
-    return [
-        (top, [row.cells[at] for row in body if at < len(row.cells) and row.cells[at]])
-        for at, top in enumerate(first.cells)
-    ]
-
-
-def _all_numbers(values: Sequence[str]) -> bool:
-    return bool(values) and all(map(is_number, values))
-
-
-def _looks_like_data(first: Row, body: Sequence[Row]) -> bool:
-    columns = [(top, below) for top, below in _columns(first, body) if top]
-    if any(not is_number(top) and _all_numbers(below) for top, below in columns):
-        return False
-    return any(top in below or (is_number(top) and _all_numbers(below)) for top, below in columns)
-
-
-def _doubt_header(sample: Sample, first: Row, body: Sequence[Row]) -> None:
-    if len(set(first.filled)) == len(first.filled) and _looks_like_data(first, body):
-        sample.notices.warn(
-            "Line %d of %s is read as the header, but looks like data (%s). "
-            "If it is, add --no-header, or --baskets if each line is a basket.",
-            *(first.line, sample.path, excerpt(sample.line(first.line))),
-        )
-    elif len(body) > 5:
-        filled = [(top, below) for top, below in _columns(body[0], body[1:]) if top]
-        numeric = [top for top, below in filled if _all_numbers(below)]
-        is_odd = not any(is_number(top) or top in below for top, below in filled)
-        if numeric and is_odd:
-            sample.notices.warn(
-                "Line %d of %s is read as data, but looks like units or more header (%s). "
-                "If it is, remove it or the line above.",
-                *(body[0].line, sample.path, excerpt(sample.line(body[0].line))),
-            )
-
-
-def _doubt_one_column(sample: Sample, delimiter: str, *, is_named: bool) -> None:
-    lines = bare_lines(sample.text)
-    for other in DELIMITERS.replace(delimiter, "") + ("" if is_named else " "):
-        if sum(other in line for line in lines) > len(lines) / 4:
-            sample.notices.warn(
-                "%s is read as one column, though many of its lines hold %r. If that separates "
-                "values, name it with --delimiter, and add --baskets if each line is a basket.",
-                *(sample.path, other),
-            )
-            return
-
-
-def _doubt_padded_baskets(sample: Sample, rows: Sequence[Row], *, no_header: bool) -> None:
-    """Baskets fill their lines from the left, and an item turns up in any column."""
-    body = rows if no_header else rows[1:]
-    lengths = {len(row.filled) for row in body}
-    if len(lengths) < 3 or any(row.cells[: len(row.filled)] != row.filled for row in body):
-        return
-    if any(len(set(row.filled)) < len(row.filled) for row in body[:20]):
-        return
-    leading = {row.cells[0] for row in body}
-    if any(leading.intersection(row.filled[1:]) for row in body):
-        sample.notices.warn(
-            "%s is read as a table, but looks like baskets padded with empty cells. "
-            "If it is, add --baskets.",
-            sample.path,
-        )

@@ -51,7 +51,7 @@ class Records:
         buffers: Any = [None, pa.py_buffer(starts.data), pa.py_buffer(spaced.data)]
         values = self.trim(pa.Array.from_buffers(pa.string(), len(stops), buffers))
         kept = None if keep_empty and self.delimiter != " " else _is_filled(values)
-        if len(self._quotes):
+        if self._has_quotes:
             inner = pc.replace_substring(pc.utf8_slice_codeunits(values, 1, -1), '""', '"')
             values = pc.if_else(pc.starts_with(values, '"'), self.trim(inner), values)
             kept = kept if keep_empty else _is_filled(values)
@@ -66,18 +66,19 @@ class Records:
         return pc.utf8_trim(values, BLANKS)
 
     def compose(self, values: Any) -> Any:
-        """Join accents to their letters, so that text that looks the same is the same."""
+        """Make text that looks the same be the same."""
         if self._is_composed:
             return values
         coded = values.dictionary_encode()
-        texts = [unicodedata.normalize("NFC", text) for text in coded.dictionary.to_pylist()]
+        texts = [text and composed(text) for text in coded.dictionary.to_pylist()]
         return pa.array(texts, pa.string()).take(coded.indices)
 
     def swallowed_line(self, width: int | None) -> int | None:
         """The line of a quoted value that seems to run over whole records of `width` cells."""
-        if not len(self._quotes) or len(self.ends) == self.lines:
+        if not self._has_quotes or len(self.ends) == self.lines:
             return None
-        opening, closing = self._quotes[::2], self._quotes[1::2]
+        quotes = np.flatnonzero(self._bytes == _QUOTE)
+        opening, closing = quotes[::2], quotes[1::2]
 
         def inside(byte: int) -> NDArray[np.intp]:
             places = np.flatnonzero(self._bytes == byte)
@@ -96,8 +97,12 @@ class Records:
         return np.frombuffer(self.data, np.uint8)
 
     @cached_property
-    def _quotes(self) -> NDArray[np.intp]:
-        return _quotes(self.data)
+    def _has_quotes(self) -> bool:
+        return b'"' in self.data
+
+    @cached_property
+    def _inside(self) -> NDArray[np.bool_]:
+        return _inside_quotes(self.data)
 
     @cached_property
     def _is_ascii(self) -> bool:
@@ -105,13 +110,15 @@ class Records:
 
     @cached_property
     def _is_composed(self) -> bool:
-        return self._is_ascii or unicodedata.is_normalized("NFC", self.data.decode())
+        return self._is_ascii or composed(text := self.data.decode()) == text
 
     def _unquoted(self, wanted: NDArray[np.bool_]) -> NDArray[np.intp]:
-        places = np.flatnonzero(wanted)
-        if len(self._quotes):
-            places = places[np.searchsorted(self._quotes, places) % 2 == 0]
-        return places
+        return np.flatnonzero(wanted & ~self._inside if self._has_quotes else wanted)
+
+
+def composed(text: str) -> str:
+    """With accents joined to their letters, and plain spaces for no-break ones."""
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ").replace("\u202f", " ")
 
 
 def with_lf(data: bytes) -> bytes:
@@ -123,34 +130,40 @@ def with_lf(data: bytes) -> bytes:
 
 def whole_records(data: bytes, delimiter: str) -> tuple[bytes, bool]:
     """The lines of `data` up to a quote that does not close, and whether it still might."""
-    quotes = _quotes(data)
+    if b'"' not in data:
+        return data, True
     may_close = True
-    if not _is_regular(data, quotes, delimiter):
+    inside = _inside_quotes(data)
+    if not _is_regular(data, inside, delimiter):
         data, may_close = _regular(data, delimiter)
-        quotes = _quotes(data)
-    if len(quotes) % 2:
-        ends = np.flatnonzero(np.frombuffer(data, np.uint8) == _LF)
-        ends = ends[np.searchsorted(quotes, ends) % 2 == 0]
+        inside = _inside_quotes(data)
+    if inside[-1]:
+        ends = np.flatnonzero((np.frombuffer(data, np.uint8) == _LF) & ~inside)
         data = data[: ends[-1] + 1] if len(ends) else b""
     return data, may_close
 
 
-def _quotes(data: bytes) -> NDArray[np.intp]:
-    if b'"' not in data:
-        return np.empty(0, np.intp)
-    return np.flatnonzero(np.frombuffer(data, np.uint8) == _QUOTE)
+def _inside_quotes(data: bytes) -> NDArray[np.bool_]:
+    """For each byte, whether the quotes up to and including it are odd in number."""
+    # A running XOR over packed bits, first within each word and then from word to word.
+    bits = np.packbits(np.frombuffer(data, np.uint8) == _QUOTE, bitorder="little")
+    words = np.pad(bits, (0, -len(bits) % 8)).view("<u8")
+    for shift in (1, 2, 4, 8, 16, 32):
+        words ^= words << shift
+    words[1:] ^= -np.bitwise_xor.accumulate(words[:-1] >> 63)
+    return np.unpackbits(words.view(np.uint8), count=len(data), bitorder="little").view(bool)
 
 
 def _is_filled(values: Any) -> NDArray[np.bool_]:
     return np.asarray(pc.binary_length(values)) > 0
 
 
-def _is_regular(data: bytes, quotes: NDArray[np.intp], delimiter: str) -> bool:
-    is_edge = np.zeros(256, bool)
-    is_edge[[_QUOTE, _LF, ord(delimiter)]] = True
-    # Index -1 is the final LF, which is as good as the start of the text.
-    beside = np.concatenate([quotes[::2] - 1, quotes[1::2] + 1])
-    return bool(is_edge[np.frombuffer(data, np.uint8)[beside]].all())
+def _is_regular(data: bytes, inside: NDArray[np.bool_], delimiter: str) -> bool:
+    """Whether no unquoted text touches a quote."""
+    text = np.frombuffer(data, np.uint8)
+    quote = text == _QUOTE
+    bare = ~(inside | quote | (text == _LF) | (text == ord(delimiter)))
+    return not ((bare[:-1] & quote[1:]).any() or (quote[:-1] & bare[1:]).any())
 
 
 def _regular(data: bytes, delimiter: str) -> tuple[bytes, bool]:

@@ -1,7 +1,6 @@
 """The first lines of a text file, from which its layout is worked out."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +10,7 @@ from streamclust.sources.formats import refuse_foreign
 from streamclust.sources.text.blocks import LONGEST_RECORD, Place, too_long, whole_lines
 from streamclust.sources.text.charsets import Checker, charset_of, open_text
 from streamclust.sources.text.notices import Notices, excerpt
-from streamclust.sources.text.records import BLANKS, Records, whole_records, with_lf
+from streamclust.sources.text.records import BLANKS, Records, composed, whole_records, with_lf
 
 DELIMITERS = ",;\t|"
 MOST_COLUMNS = 10_000
@@ -64,7 +63,7 @@ class Sample:
         checker = Checker(path, self.charset, None, notices)
         data = checker.utf8(with_lf(b"".join(self._lines)), 1)
         self._found = checker.found
-        self._text = unicodedata.normalize("NFC", data.decode()).split("\n")[:-1]
+        self._text = composed(data.decode()).split("\n")[:-1]
         declared = re.fullmatch(
             r'"?sep=([ -!#-~\t])"?[,;\t]*', "".join(self._text[:1]), re.IGNORECASE
         )

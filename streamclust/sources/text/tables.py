@@ -14,7 +14,7 @@ from pyarrow import csv
 from streamclust.errors import InputError
 from streamclust.sources.text.header import TableLayout, ragged
 from streamclust.sources.text.notices import BLANK_LINES, SWALLOWED_LINES, Notices, excerpt
-from streamclust.sources.text.records import BLANKS, Records
+from streamclust.sources.text.records import BLANKS, Records, composed
 
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
 _NULL = pa.scalar(None, pa.string())
@@ -65,7 +65,9 @@ class TableParser:
         if self._total:
             self._notices.warn(
                 "Line %d of %s is read as data, but looks like a total (%s). If it is, remove it.",
-                *(self._total[0], self._path, excerpt(self._total[1])),
+                self._total[0],
+                self._path,
+                excerpt(self._total[1]),
             )
 
     def _split(self, records: Records) -> list[Any]:
@@ -104,7 +106,7 @@ class TableParser:
             return []
         repeats = []
         for row in np.setdiff1d(_rows_among(records, columns, header), blank).tolist():
-            cells = tuple(column[row].as_py().strip(BLANKS) for column in columns)
+            cells = tuple(composed(column[row].as_py().strip(BLANKS)) for column in columns)
             if cells == header:
                 repeats.append(row)
             elif sorted(cells) == sorted(header):
@@ -131,7 +133,9 @@ class TableParser:
                 self._notices.warn(
                     "Column %d of %s has no name and is left out, though line %d has a value in "
                     "it. Check that line, or name the column.",
-                    *(at + 1, self._path, records.line_of(filled[0])),
+                    at + 1,
+                    self._path,
+                    records.line_of(filled[0]),
                 )
 
 
@@ -141,6 +145,7 @@ def _rows_among(records: Records, columns: list[Any], values: Sequence[str]) -> 
     wanted = pa.array(values, pa.string())
     for column in columns:
         cells = records.trim(column if len(rows) == len(column) else column.take(rows))
+        cells = records.compose(cells) if any(values) else cells
         rows = rows[np.asarray(pc.is_in(cells, value_set=wanted))]
         if not len(rows):
             break
