@@ -16,7 +16,7 @@ from streamclust.methods.subcad.columns import Columns
 #: The arrays of a state that hold the features of the sample's clusters.
 SAMPLE_ARRAYS = ("n", "clusters", "items", "counts")
 
-_NEARLY_ALL = 0.95
+_NEARLY_ALL = 0.9
 
 
 class SubcadLearner(Learner):

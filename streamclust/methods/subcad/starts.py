@@ -20,9 +20,9 @@ _RISK = 0.01
 # Its rho, the mean size of a cluster over the least, is unknown. Allow for this much of it,
 # or for as much as a sample of this many rows can.
 _IMBALANCE = 10
-_COMFORTABLE_ROWS = 20_000
+_COMFORTABLE_ROWS = 8_000
 
-_MOST_SCANS = 24
+_MOST_SCANS = 12
 _AT_ONCE = 4
 # Cells times clusters that one start may visit between two chances to pause.
 _STEP_WORK = 200_000_000
