@@ -9,6 +9,8 @@ from streamclust._ext.features import Features
 from streamclust._ext.products import all_products, products_with
 
 Floats = NDArray[np.float64]
+#: Pairs of slots, cheapest first, down to one group. The second of a pair joins the first.
+Merges = NDArray[np.int64]
 
 # A matrix for this many clusters takes 72 MB. Beyond, products are computed as they are needed.
 _MOST_FOR_MATRIX = 3_000
@@ -31,8 +33,21 @@ def ward(features: Features, k: int) -> NDArray[np.int64]:
     if np.count_nonzero(features.n) <= k:
         return np.arange(features.slots, dtype=np.int64)
     if features.slots <= _MOST_FOR_MATRIX:
-        return Tree.from_products(all_products(features), features.n).cut(k)
-    return Tree(_Sparse(features), features.n).cut(k)
+        return cut(merge_order(all_products(features), features.n), features.slots, k)
+    return cut(_follow_chains(_Sparse(features), features.n), features.slots, k)
+
+
+def merge_order(products: Floats, sizes: NDArray[np.int64]) -> Merges:
+    """Ward's merges, from the dot products of the clusters' summed vectors. Overwrites those."""
+    return _follow_chains(_Matrix(products), sizes)
+
+
+def cut(merges: Merges, slots: int, k: int) -> NDArray[np.int64]:
+    """The lowest slot of each slot's group, when the merges have left `k` groups."""
+    group = np.arange(slots, dtype=np.int64)
+    for into, other in reversed(merges[: max(0, len(merges) + 1 - k)].tolist()):
+        group[other] = group[into]
+    return group
 
 
 class _Sums(Protocol):
@@ -86,46 +101,32 @@ class _Sparse:
         self.squares[into] = np.square(counts, dtype=np.float64).sum()
 
 
-class Tree:
-    """All of Ward's merges, found by following chains of nearest neighbours."""
-
-    def __init__(self, sums: _Sums, sizes: NDArray[np.number]) -> None:
-        self._slots = len(sizes)
-        gone = sizes <= 0
-        n = np.where(gone, 1, sizes).astype(np.float64)
-        height = np.zeros(self._slots)
-        merges: list[tuple[float, int, int]] = []
-        chain: list[int] = []
-        for _ in range(np.count_nonzero(~gone) - 1):
-            chain = chain or [int(gone.argmin())]
-            while True:
-                last = chain[-1]
-                spread = sums.squares / (n * n)
-                distance = spread + spread[last] - 2 * sums.products(last) / (n * n[last])
-                cost = distance * (n * n[last] / (n + n[last]))
-                back = cost[chain[-2]] if len(chain) > 1 else np.inf
-                cost[gone] = cost[chain] = np.inf
-                nearest = int(cost.argmin())
-                if back <= cost[nearest]:
-                    break
-                chain.append(nearest)
-            into, other = sorted((chain.pop(), chain.pop()))
-            # Rounding must not put a merge before those that it builds on.
-            height[into] = max(back, height[into], height[other])
-            merges.append((height[into], into, other))
-            sums.merge(into, other)
-            n[into] += n[other]
-            gone[other] = True
-        self._merges = sorted(merges, key=lambda merge: merge[0])
-
-    @classmethod
-    def from_products(cls, products: Floats, sizes: NDArray[np.number]) -> "Tree":
-        """From the dot products of the clusters' summed vectors, which it overwrites."""
-        return cls(_Matrix(products), sizes)
-
-    def cut(self, k: int) -> NDArray[np.int64]:
-        """The lowest slot of each slot's group, when `k` groups are left."""
-        group = np.arange(self._slots, dtype=np.int64)
-        for _, into, other in reversed(self._merges[: max(0, len(self._merges) + 1 - k)]):
-            group[other] = group[into]
-        return group
+def _follow_chains(sums: _Sums, sizes: NDArray[np.int64]) -> Merges:
+    """Step to the nearest neighbour until two are each other's nearest, and merge those."""
+    gone = sizes <= 0
+    n = np.where(gone, 1, sizes).astype(np.float64)
+    height = np.full(len(sizes), -np.inf)
+    merges: list[tuple[float, int, int]] = []
+    chain: list[int] = []
+    for _ in range(np.count_nonzero(~gone) - 1):
+        chain = chain or [int(gone.argmin())]
+        while True:
+            last = chain[-1]
+            spread = sums.squares / (n * n)
+            distance = spread + spread[last] - 2 * sums.products(last) / (n * n[last])
+            cost = distance * (n * n[last] / (n + n[last]))
+            back = cost[chain[-2]] if len(chain) > 1 else np.inf
+            cost[gone] = cost[chain] = np.inf
+            nearest = int(cost.argmin())
+            if back <= cost[nearest]:
+                break
+            chain.append(nearest)
+        into, other = sorted((chain.pop(), chain.pop()))
+        # Rounding must not put a merge before those that it builds on.
+        height[into] = max(back, height[into], height[other])
+        merges.append((height[into], into, other))
+        sums.merge(into, other)
+        n[into] += n[other]
+        gone[other] = True
+    merges.sort(key=lambda merge: merge[0])
+    return np.array([merge[1:] for merge in merges], dtype=np.int64).reshape(-1, 2)

@@ -60,7 +60,7 @@ class Subcad(Method):
     def _start(self, data: Dataset, first_identity: int = 0) -> Learner:
         values: dict[str, Any] = {"clusters": self.clusters, "first_identity": first_identity}
         if self.clusters == "auto":
-            from streamclust.methods.entropy import choose_clusters  # type: ignore
+            from streamclust.methods.entropy import choose_clusters
 
             most = min(self.max_clusters, _MOST_CHOSEN)
             values["clusters"], values["k_scores"] = choose_clusters(

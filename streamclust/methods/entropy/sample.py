@@ -1,0 +1,170 @@
+"""Clustering rows that fit in memory: make too many clusters, merge them, and refine."""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamclust._ext.features import Features
+from streamclust._ext.rows import Rows
+from streamclust.methods.base import UNPLACED, Labels
+from streamclust.methods.entropy.partition import Criterion, Partition
+from streamclust.methods.entropy.steps import Task
+from streamclust.methods.ward import Merges, cut
+
+# Passes end when fewer than this share of the rows move.
+_ROUGHLY, _CLOSELY = 0.02, 0.001
+_ROUGH_PASSES, _CLOSE_PASSES = 6, 20
+_ROWS_TO_SHAKE, _SHAKES, _SHAKE_PASSES = 2_000, 30, 10
+# Rows times their length times clusters: roughly half a second's worth.
+_WORK_IN_A_STEP = 2_000_000_000
+
+
+@dataclass(frozen=True)
+class Tree:
+    """Many small clusters, and the order in which they merge."""
+
+    labels: Labels
+    merges: Merges
+
+    def cut(self, k: int) -> Labels:
+        """The labels for at most `k` clusters, numbered without gaps."""
+        groups = cut(self.merges, int(self.labels.max()) + 1, k)[self.labels]
+        return without_gaps(groups)
+
+
+def without_gaps(labels: NDArray[np.integer]) -> Labels:
+    numbers = np.cumsum(np.bincount(labels) > 0) - 1
+    return np.asarray(numbers[labels], dtype=np.int32)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows in random order, none of them empty, recoded to the items that they hold."""
+
+    rows: Rows
+    #: The table's code for each of the sample's.
+    codes: NDArray[np.intp]
+    criterion: Criterion
+    memory: int
+
+    @classmethod
+    def of(cls, rows: Rows, criterion: Criterion, memory: int) -> "Sample":
+        used = np.zeros(rows.limit, dtype=bool)
+        used[rows.items] = True
+        items = (np.cumsum(used, dtype=np.uint32) - 1)[rows.items]
+        recoded = Rows(rows.offsets, items, numbers=rows.numbers, given=rows.given)
+        return cls(recoded, np.flatnonzero(used), criterion, memory)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, indices: NDArray[np.intp]) -> "Sample":
+        return replace(self, rows=self.rows.take(indices))
+
+    @cached_property
+    def kinds(self) -> NDArray[np.intp]:
+        """For each row, the position of the first row that equals it."""
+        rng, rows = np.random.default_rng(0), self.rows
+        if rows.numbers is not None:
+            keys = np.sum(rows.numbers * rng.random(rows.numbers.shape[1]), axis=1)
+        else:
+            salts = rng.integers(1 << 63, size=len(self.codes), dtype=np.uint64)
+            keys = np.add.reduceat(salts[rows.items], rows.offsets[:-1])
+        _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        return firsts[inverse]
+
+    @cached_property
+    def distinct(self) -> NDArray[np.intp]:
+        return np.flatnonzero(self.kinds == np.arange(len(self)))
+
+    def _empty(self, labels: Labels) -> Features:
+        return Features(len(self.codes), int(labels.max()) + 1, self.memory)
+
+    def features(self, labels: Labels) -> Features:
+        features = self._empty(labels)
+        features.add(self.rows, labels)
+        return features
+
+    def partition(self, labels: Labels) -> Partition:
+        partition = self.criterion.partition(self._empty(labels))
+        partition.add(self.rows, labels)
+        return partition
+
+    def refined(self, labels: Labels, passes: int, tolerance: float = _CLOSELY) -> Labels:
+        """The labels after some passes of moving rows one at a time. UNPLACED rows are placed."""
+        labels = labels.copy()
+        partition = self.partition(labels)
+        for _ in range(passes):
+            if partition.assign(self.rows, labels) <= tolerance * len(self):
+                break
+        return labels
+
+    def _work(self, clusters: int) -> int:
+        return (self.rows.items.size + len(self) * (4 + self.criterion.dimensions)) * (
+            clusters + 16
+        )
+
+    def refine(
+        self, labels: Labels, passes: int = _CLOSE_PASSES, tolerance: float = _CLOSELY
+    ) -> Task[Labels]:
+        """`refined`, in as many steps as it needs."""
+        at_once = max(1, _WORK_IN_A_STEP // self._work(int(labels.max()) + 1))
+        for done in range(0, passes, at_once):
+            before = labels
+            labels = yield partial(self.refined, before, min(at_once, passes - done), tolerance)
+            if np.count_nonzero(labels != before) <= tolerance * len(self):
+                break
+        return labels
+
+    def _broad(self) -> "Sample":
+        """Shannon's entropy sets hard too early; the quadratic one finds the broad shape."""
+        if self.criterion.shannon:
+            return replace(self, criterion=Criterion(shannon=False, unit_rows=True))
+        return self
+
+    def spread(self, clusters: int, rng: np.random.Generator) -> Task[Labels]:
+        """Rough clusters, grown from distinct random rows."""
+        seeds = rng.choice(self.distinct, min(clusters, len(self.distinct)), replace=False)
+        labels = np.full(len(self), UNPLACED, dtype=np.int32)
+        labels[seeds] = np.arange(len(seeds))
+        if self.criterion.shannon:
+            labels = yield from self._broad().refine(labels, _ROUGH_PASSES, _ROUGHLY)
+        return (yield from self.refine(labels, _ROUGH_PASSES, _ROUGHLY))
+
+    def tree(self, clusters: int, rng: np.random.Generator, *, keep_small: bool) -> Task[Tree]:
+        labels = yield from self.spread(clusters, rng)
+        merges = yield lambda: self.partition(labels).merges(keep_small=keep_small)
+        return Tree(labels, merges)
+
+    def start_by_merging(self, k: int, rng: np.random.Generator) -> Task[Labels]:
+        """One try at `k` clusters. Spare ones let every group be found before any is merged."""
+        spare = min(2 * k + 4, 128, len(self) // 8)
+        tree = yield from self.tree(k + spare, rng, keep_small=False)
+        return (yield from self.refine(tree.cut(k)))
+
+    def start_by_shaking(self, k: int, rng: np.random.Generator) -> Task[Labels]:
+        """One try at `k` clusters, as the best of many random partitions of a few rows.
+
+        Where rows can be grouped in several ways, merging tends to end in a mix of them.
+        """
+        few = self._broad().take(np.arange(min(len(self), _ROWS_TO_SHAKE)))
+        labels = np.full(len(self), UNPLACED, dtype=np.int32)
+        labels[: len(few)] = yield lambda: few._shaken(k, deepcopy(rng))
+        return (yield from self.refine(labels))
+
+    def _shaken(self, k: int, rng: np.random.Generator) -> Labels:
+        best, top = np.zeros(len(self), dtype=np.int32), -np.inf
+        for shake in range(
+            max(1, min(_SHAKES, _WORK_IN_A_STEP // (_SHAKE_PASSES * self._work(k))))
+        ):
+            labels = (rng.permutation(len(self)) % k).astype(np.int32)
+            if shake % 2:
+                # A trace of the best so far leads to its better neighbours.
+                labels = without_gaps(np.where(rng.random(len(self)) < 0.1, best, labels))
+            labels = self.refined(labels, _SHAKE_PASSES, 5 * _CLOSELY)
+            if labels.max() == k - 1 and (value := self.partition(labels).value()) > top:
+                best, top = labels, value
+        return best
