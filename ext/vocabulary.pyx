@@ -17,6 +17,7 @@ cdef enum:
     UNSEEN = -2   # in a memo: not looked up yet
     NO_MEMORY = -3
     BAD_INDEX = -4
+    TILE = 4096  # codes that stay in the first-level cache while they are put in rows
     RANK_SORTED = 64  # the longest basket that is sorted by counting
 
 
@@ -63,6 +64,7 @@ cdef class Vocabulary:
     cdef int64_t* ends
     cdef uint8_t* text
     cdef uint32_t* cells  # code + 1, or 0; there are 2 * capacity
+    cdef object output
 
     def __cinit__(self):
         if self.grow() < 0:
@@ -102,18 +104,18 @@ cdef class Vocabulary:
             fail_if(self.intern(columns[i], text_of(&texts.values, i)))
 
     def encode_table(self, dictionaries, indices, Py_ssize_t rows):
-        """Offsets and codes of wide rows, from each column's Dictionary and int32 indices."""
-        cdef Py_ssize_t i, j, width = len(dictionaries), p = 0
+        """Offsets and codes of wide rows, from each column's Dictionary and int32 indices.
+
+        The codes are overwritten by the next call.
+        """
+        cdef Py_ssize_t j, width = len(dictionaries), first = 0, end = 0
+        cdef Py_ssize_t step = max(16, TILE // (width + 1))
         cdef const int32_t[::1] view
-        cdef uint32_t index
-        cdef int32_t code = 0
         if rows * width >= INT32_MAX or len(indices) != width:
             raise ValueError("the batch is too large, or ragged")
         offsets = np.zeros(rows + 1, dtype=np.int32)
-        items = np.empty(rows * width + 1, dtype=np.uint32)
-        cdef int32_t[::1] ends = offsets
-        cdef item_t[::1] out_view = items
-        cdef item_t* out = &out_view[0]
+        items = self.room_for(rows * width)
+        cdef int32_t[::1] ends = offsets, out = items.view(np.int32)
         cdef uint8_t[::1] memory = np.zeros((width + 1) * (sizeof(Values) + sizeof(void*)), "u1")
         cdef Values* values = <Values*> &memory[0]
         cdef const int32_t** cells = <const int32_t**> (values + width)
@@ -123,23 +125,59 @@ cdef class Vocabulary:
                 raise ValueError("the columns differ in length")
             values[j], cells[j] = (<Dictionary?> dictionaries[j]).values, &view[0]
         with nogil:
+            while first < rows and end >= 0:
+                end = self.encode_tile(values, cells, width, first, min(step, rows - first),
+                                       &out[0], &ends[0])
+                first += step
+        fail_if(end)
+        return offsets, items[:end]
+
+    cdef room_for(self, Py_ssize_t codes):
+        # Fresh memory for each batch would cost more in page faults than the encoding does.
+        if self.output is None or len(self.output) <= codes:
+            self.output = np.empty(codes + 1, dtype=np.uint32)
+        return self.output
+
+    cdef Py_ssize_t encode_tile(
+        self, Values* values, const int32_t** cells, Py_ssize_t width, Py_ssize_t first,
+        Py_ssize_t rows, int32_t* out, int32_t* ends
+    ) noexcept nogil:
+        """Returns where the codes end. Columns take turns, as many streams at once thrash."""
+        cdef Py_ssize_t i, j, end = ends[first]
+        cdef int32_t* tile = out + end
+        cdef int32_t code
+        cdef uint32_t size, stray = 0, unseen = 0
+        cdef const int32_t* column
+        cdef const int32_t* memo
+        for j in range(width):
+            column, memo, size = cells[j] + first, values[j].memo, values[j].size
             for i in range(rows):
-                for j in range(width):
-                    index = cells[j][i]
-                    code = values[j].memo[index] if index < values[j].size else BAD_INDEX
-                    if code < MISSING:
-                        code = self.look_up(values + j, index) if code == UNSEEN else code
-                        if code < MISSING:
-                            with gil:
-                                fail_if(code)
-                    out[p] = code
-                    p += code >= 0
-                ends[i + 1] = p
-        return offsets, items[:p]
+                stray |= <uint32_t> column[i] >= size
+            if stray:
+                return BAD_INDEX
+            for i in range(rows):
+                tile[i * width + j] = memo[column[i]]
+        for i in range(rows * width):
+            unseen |= tile[i] == UNSEEN
+        for i in range(rows * width if unseen else 0):
+            if tile[i] == UNSEEN:
+                tile[i] = self.look_up(values + i % width, cells[i % width][first + i // width])
+                if tile[i] < 0:
+                    return tile[i]
+        for i in range(rows):
+            for j in range(width):
+                code = tile[i * width + j]
+                out[end] = code
+                end += code >= 0
+            ends[first + i + 1] = end
+        return end
 
     def encode_lists(self, const int64_t[::1] starts, Dictionary dictionary not None,
                      const int32_t[::1] indices):
-        """Offsets and sorted, distinct codes of the baskets indices[starts[i]:starts[i + 1]]."""
+        """Offsets and sorted, distinct codes of the baskets indices[starts[i]:starts[i + 1]].
+
+        The codes are overwritten by the next call.
+        """
         cdef Py_ssize_t i, rows = starts.shape[0] - 1, p = 0, length = 0
         lengths = np.diff(starts)
         if rows < 0 or starts[0] < 0 or starts[rows] > min(indices.shape[0], INT32_MAX) or (
@@ -147,7 +185,7 @@ cdef class Vocabulary:
         ):
             raise ValueError("the offsets do not fit the values")
         offsets = np.zeros(rows + 1, dtype=np.int32)
-        items = np.empty(starts[rows] - starts[0] + 1, dtype=np.uint32)
+        items = self.room_for(starts[rows] - starts[0])
         cdef int32_t[::1] ends = offsets
         cdef item_t[::1] out = items
         cdef uint8_t[::1] new = np.empty((lengths.max(initial=0) + 1) * sizeof(Text), "u1")

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from streamclust.explain.profiles import Cluster, Item
     from streamclust.job import Job
     from streamclust.methods.clope import Clope
+    from streamclust.methods.entropy import MinCEntropy
+    from streamclust.methods.forward import ForwardSearch
     from streamclust.methods.subcad import Subcad
     from streamclust.model import Model
     from streamclust.sources.cursor import Batch, Cursor
@@ -32,12 +34,14 @@ __all__ = [
     "Clope",
     "Cluster",
     "Cursor",
+    "ForwardSearch",
     "InputError",
     "Item",
     "Job",
     "JobDamagedError",
     "JobLockedError",
     "MemoryBudgetError",
+    "MinCEntropy",
     "Model",
     "Scan",
     "Source",
@@ -51,12 +55,14 @@ _HOMES = {
     "Clope": "methods.clope",
     "Cluster": "explain.profiles",
     "Cursor": "sources.cursor",
+    "ForwardSearch": "methods.forward",
     "InputError": "errors",
     "Item": "explain.profiles",
     "Job": "job",
     "JobDamagedError": "errors",
     "JobLockedError": "errors",
     "MemoryBudgetError": "errors",
+    "MinCEntropy": "methods.entropy",
     "Model": "model",
     "Scan": "store.manifest",
     "Source": "sources.source",

@@ -1,5 +1,6 @@
 """Argument parsing and terminal output. A command imports the engine only when it runs."""
 
+import gc
 import os
 import sys
 import threading
@@ -36,6 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for command in _COMMANDS:
         command.register(commands)
     arguments = parser.parse_args(argv)
+    if argv is None:  # the process is ours
+        sys.meta_path.insert(0, _WithoutPandas())
+        gc.set_threshold(50_000)  # imports make many objects and little garbage
     try:
         code: int = arguments.run(arguments)
         sys.stdout.flush()
@@ -55,6 +59,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stderr.flush()
         os._exit(code)
     return code
+
+
+class _WithoutPandas:
+    """Arrow imports pandas wherever it is installed, which takes longer than a small job does."""
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("The command line does not use pandas.", name=name)
 
 
 def _message(error: Exception) -> str:

@@ -36,9 +36,9 @@ class Encoded:
 
 
 def narrow(values: NDArray[Any], bound: int) -> NDArray[Any]:
-    """In the smallest type of the same signedness that holds `bound`."""
+    """A copy in the smallest type of the same signedness that holds `bound`."""
     smallest = np.min_scalar_type(bound if values.dtype.kind == "u" else -bound - 1)
-    return values.astype(smallest, copy=False)
+    return values.astype(smallest)
 
 
 class Encoder:
