@@ -1,5 +1,6 @@
 """Builds each ext/NAME.pyx as streamclust._ext.NAME. All else is in pyproject.toml."""
 
+import os
 import shutil
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from setuptools import Extension, setup
 # No -march: vector code is chosen at run time. No fused multiply-add: it would round
 # differently from one processor to the next, and so break ties differently.
 FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
+FLAGS += os.environ.get("STREAMCLUST_CFLAGS", "").split()
 
 DIRECTIVES = {
     "language_level": 3,
