@@ -6,6 +6,8 @@ from hypothesis import HealthCheck, settings
 
 from streamclust._ext import cpu
 
+pytest.register_assert_rewrite("tests.sources.contract", "tests.sinks.contract", "tests.jobs")
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -50,3 +52,16 @@ def pytest_sessionfinish(session):
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
     if os.environ.get("STREAMCLUST_TEST_NO_SKIPS") and reporter and reporter.stats.get("skipped"):
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+@pytest.fixture
+def cli(capsys):
+    from tests.jobs import command
+
+    return lambda *arguments: command(capsys, *arguments)
+
+
+@pytest.fixture
+def small_segments(monkeypatch):
+    """Makes a small table span several segments, as a large one does."""
+    monkeypatch.setattr("streamclust.store.spool.SEGMENT_ROWS", 100)

@@ -1,0 +1,105 @@
+import datetime
+import decimal
+import uuid
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from streamclust import InputError, MemoryBudgetError
+from streamclust.encoding.encoder import Encoder
+from streamclust.encoding.shape import Shape
+
+VALUES = st.sampled_from(
+    [None, "", "?", "a", "b", "A", "ab", "007", "7", "é", "a much longer value"]
+)
+BASKETS = st.lists(
+    st.none() | st.lists(VALUES | st.text("xyz", max_size=4), max_size=90), max_size=12
+)
+
+
+def encoded(shape, table, size=1000):
+    encoder = Encoder(shape, 1 << 30)
+    parts = [p for b in table.to_batches(size) for p in encoder.encode(b, table.schema, 0)]
+    items = encoder.items()
+    return [row for p in parts for row in p.rows["items"].to_pylist()], items.names(
+        np.arange(len(items))
+    )
+
+
+def reference(rows):
+    """Number the items of each row, which are already in order, as they first appear."""
+    codes = {}
+    return [[codes.setdefault(item, len(codes)) for item in row] for row in rows], list(codes)
+
+
+@given(
+    rows=st.lists(st.tuples(VALUES, VALUES, VALUES), max_size=20),
+    size=st.integers(1, 8),
+    dictionary=st.booleans(),
+)
+def test_wide_rows_match_reference_whatever_the_batches(rows, size, dictionary):
+    columns = {
+        name: pa.array([row[j] for row in rows], pa.string()) for j, name in enumerate("xyz")
+    }
+    if dictionary:
+        columns = {name: array[::-1].dictionary_encode()[::-1] for name, array in columns.items()}
+    named = [
+        [f"{name}={v}" for name, v in zip("xyz", row, strict=True) if v not in (None, "", "?")]
+        for row in rows
+    ]
+    assert encoded(Shape(columns=list("xyz"), missing=["?"]), pa.table(columns), size) == reference(
+        named
+    )
+
+
+@given(baskets=BASKETS, size=st.integers(1, 5), kind=st.sampled_from([pa.list_, pa.large_list]))
+def test_baskets_match_reference_whatever_their_inner_order(baskets, size, kind):
+    sets = [sorted(set(basket or ()) - {None, "", "?"}, key=str.encode) for basket in baskets]
+    rows, names = reference(sets)
+    table = pa.table({"b": pa.array(baskets, kind(pa.string()))})
+    assert encoded(Shape(item="b", missing=["?"]), table, size) == (
+        [sorted(row) for row in rows],
+        names,
+    )
+
+
+@pytest.mark.parametrize(
+    ("array", "names"),
+    [
+        (pa.array([2, None, 0, 2, 1]), ["2", "0", "1"]),
+        (pa.array([-7, 2**62]), ["-7", str(2**62)]),
+        (pa.array([2**64 - 1], pa.uint64()), [str(2**64 - 1)]),
+        (pa.array([7.0, float("nan"), -0.0, 0.0, 2.5]), ["7", "0", "2.5"]),
+        (pa.array([True, False]), ["true", "false"]),
+        (pa.array([datetime.date(2024, 2, 29)]), ["2024-02-29"]),
+        (pa.array([decimal.Decimal("1.50")]), ["1.50"]),
+        (pa.array([b"ok", b"\xff\x00"]), ["ok", "\\xff00"]),
+        (pa.array([uuid.UUID(int=1).bytes], pa.uuid()), [str(uuid.UUID(int=1))]),
+        (pa.array(["a", None], pa.string_view()), ["a"]),
+        (pa.nulls(2), []),
+    ],
+)
+def test_values_of_any_type_become_text(array, names):
+    assert encoded(Shape(columns=["c"]), pa.table({"c": array}))[1] == [
+        f"c={name}" for name in names
+    ]
+
+
+def test_codes_widen_as_the_vocabulary_grows():
+    rows, names = encoded(Shape(columns=["c"]), pa.table({"c": np.arange(70_000)}), 200)
+    assert rows == [[code] for code in range(70_000)]
+    assert names[-1] == "c=69999"
+
+
+def test_limits_are_refused_by_name(monkeypatch):
+    table = pa.table({"b": [list(range(2_000))]})
+    with pytest.raises(MemoryBudgetError, match="--memory"):
+        list(Encoder(Shape(item="b"), 100_000).encode(table.to_batches()[0], table.schema, 0))
+    monkeypatch.setattr("streamclust.encoding.encoder.MOST_ITEMS", 1_000)
+    with pytest.raises(InputError, match="over 1,000 distinct items"):
+        encoded(Shape(item="b"), table)
+    with pytest.raises(InputError, match="A basket has over 1,000,000"):
+        encoded(Shape(item="b"), pa.table({"b": [np.arange(1_000_001)]}))
