@@ -4,7 +4,7 @@ Distances are from the current plane, in standard deviations of the rows that it
 """
 
 from libc.math cimport INFINITY, NAN, isnan, log, sqrt
-from libc.stdint cimport int32_t
+from libc.stdint cimport int32_t, uint32_t, uint64_t
 
 from streamclust._ext.care_plane cimport (
     CARE_NEAR,
@@ -27,6 +27,9 @@ from streamclust._ext.care_screen import check_sets
 cdef double EXACT = 1e-9
 # A row this near supports even an exact relation: data is rounded too, as to cents.
 cdef double CLOSE = 1e-3
+# A column with this share of the variance is constant. Any more may be a real, small spread
+# that rows elsewhere in the table dwarf.
+cdef double FLAT = 1e-18
 # Three standard deviations of normal noise, in medians of its size.
 cdef double NOISE_REACH = 4.45
 
@@ -60,7 +63,7 @@ cdef class Examiner:
     cdef double[::1] score, spare
     cdef Moments moments
     cdef Plane plane
-    cdef double core, tolerance
+    cdef double core, tolerance, least
     cdef bint whole
 
     def __init__(self, values, modes, correlations, rank, epsilon, successive, first, final):
@@ -75,15 +78,18 @@ cdef class Examiner:
         self.x = np.empty((rows, MAX))
         self.score, self.spare = np.empty((2, rows))
 
-    def examine(self, const int32_t[:, ::1] sets):
-        """The sets that pass, each as a dictionary that describes its plane."""
+    def examine(self, const int32_t[:, ::1] sets, int starts=0):
+        """The sets that pass, each as a dictionary that describes its plane.
+
+        A set that fails the rule of deletion is given so many other `starts`.
+        """
         cdef Py_ssize_t s = 0
         check_sets(sets, self.values.shape[0], self.rank)
         self.size = self.moments.size = sets.shape[1]
         passed = []
         while True:
             with nogil:
-                while s < sets.shape[0] and not self.passes(&sets[s, 0]):
+                while s < sets.shape[0] and not self.passes(&sets[s, 0], starts):
                     s += 1
             if s == sets.shape[0]:
                 return passed
@@ -98,32 +104,33 @@ cdef class Examiner:
                 ],
                 "core": self.core,
                 "tolerance": self.tolerance,
-                "least": self.cut_keeping(self.final.keep),
+                "least": self.least,
             })
             s += 1
 
-    cdef bint passes(self, const int32_t *columns) noexcept nogil:
-        cdef bint found
+    cdef bint passes(self, const int32_t *columns, int starts) noexcept nogil:
         self.whole = self.holds_on_every_row(columns)
-        self.load(columns, self.first.rows)
-        found = self.delete_points()
-        if found and not self.whole and self.first.rows < self.final.rows:
+        if self.load(columns, &self.first) and self.delete_points() and self.confirm(columns):
+            return True
+        if self.whole and self.load(columns, &self.final) and self.fit_all():
+            if self.find_band() and self.is_telling(columns, &self.final):
+                return True
+        if starts and self.load(columns, &self.first):
+            return self.restart(starts) and self.confirm(columns)
+        return False
+
+    cdef bint confirm(self, const int32_t *columns) noexcept nogil:
+        """Take a plane that passes on the first rows to the whole sample."""
+        if not self.whole and self.first.rows < self.final.rows:
             # Most sets that get here are dismissed on these few rows, at a fraction of the cost.
             self.measure(False)
             self.tolerance = self.cut_keeping(self.first.keep)
             if not self.is_telling(columns, &self.first):
                 return False
-        if not (found or self.whole):
+        if not self.load(columns, &self.final):
             return False
-        self.load(columns, self.final.rows)
-        if self.count < self.final.keep:
-            return False
-        if found and self.settle() and self.is_telling(columns, &self.final):
-            return True
-        return (
-            self.whole and self.fit_all() and self.find_band()
-            and self.is_telling(columns, &self.final)
-        )
+        self.settle(self.final.keep)
+        return self.find_band() and self.is_telling(columns, &self.final)
 
     cdef bint holds_on_every_row(self, const int32_t *columns) noexcept nogil:
         """From the whole table's correlations; for columns with gaps, from the sample."""
@@ -131,22 +138,24 @@ cdef class Examiner:
         cdef int a, b
         for a in range(self.size):
             if isnan(self.correlations[columns[a], columns[a]]):
-                self.load(columns, self.final.rows)
+                self.load(columns, &self.final)
                 return self.fit_all() and self.plane.objective <= self.epsilon
             for b in range(self.size):
                 c[a][b] = self.correlations[columns[a], columns[b]]
         return minor_sum(self.size, self.rank, c, NULL) <= self.epsilon * self.size
 
-    cdef void load(self, const int32_t *columns, int rows) noexcept nogil:
+    cdef bint load(self, const int32_t *columns, const Rules *rules) noexcept nogil:
+        """Take up the rows that have no gap, and say whether there are enough."""
         cdef int row, a
         cdef bint gap
         self.count = 0
-        for row in range(rows):
+        for row in range(rules.rows):
             gap = False
             for a in range(self.size):
                 self.x[self.count, a] = self.values[columns[a], row]
                 gap |= isnan(self.x[self.count, a]) != 0
             self.count += not gap
+        return self.count >= rules.keep
 
     # Fitting
 
@@ -203,6 +212,13 @@ cdef class Examiner:
             minor = sqrt(minor / length if ratio else minor)
             self.score[row] = minor if minor < INFINITY else INFINITY
 
+    cdef void measure_from_center(self) noexcept nogil:
+        cdef int row, a
+        for row in range(self.count):
+            self.score[row] = 0
+            for a in range(self.size):
+                self.score[row] += self.x[row, a] * self.x[row, a]
+
     cdef inline double minor_square(self, const double *z) noexcept nogil:
         cdef double along, total = 0
         cdef int k, a
@@ -222,13 +238,7 @@ cdef class Examiner:
     # The paper's two rules for deleting points
 
     cdef bint delete_points(self) noexcept nogil:
-        cdef int row, a
-        if self.count < self.first.keep:
-            return False
-        for row in range(self.count):
-            self.score[row] = 0
-            for a in range(self.size):
-                self.score[row] += self.x[row, a] * self.x[row, a]
+        self.measure_from_center()
         if not self.refit(CARE_NEAR * self.size):
             return False
         return self.delete_successively() if self.successive else self.delete_by_distance()
@@ -279,21 +289,44 @@ cdef class Examiner:
 
     cdef bint is_flat(self) noexcept nogil:
         """Rows that pass by their variances alone show a constant column, not a relation."""
-        return diagonal_bound(&self.moments, self.rank) <= min(self.epsilon, 1e-3)
+        return diagonal_bound(&self.moments, self.rank) <= min(self.epsilon, FLAT)
+
+    cdef bint restart(self, int starts) noexcept nogil:
+        """Both rules set out from all rows, which can point far astray. Start from a few."""
+        cdef Plane best
+        cdef int _start, _draw, few = self.size - self.rank + 2
+        cdef uint32_t draw = 1
+        best.objective = INFINITY
+        for _start in range(starts):
+            self.score[:self.count] = 1
+            for _draw in range(few):
+                draw = draw * 1664525U + 1013904223U
+                self.score[(<uint64_t> draw * self.count) >> 32] = 0
+            if not self.refit(0):
+                continue
+            self.measure(False)
+            if self.refit(self.cut_keeping(self.first.keep)) and not self.is_flat():
+                if self.plane.objective < best.objective:
+                    best = self.plane
+        if best.objective == INFINITY:
+            return False
+        self.plane = best
+        self.settle(self.first.keep)
+        return self.plane.objective <= self.first.gate
 
     # From the kept rows to all the rows that the relation holds on
 
-    cdef bint settle(self) noexcept nogil:
+    cdef void settle(self, int keep) noexcept nogil:
+        """Refit to the rows nearest the plane until that gains nothing."""
         cdef Plane before
         cdef int turn
         for turn in range(30):
             before = self.plane
             self.measure(False)
-            if not self.refit(self.cut_keeping(self.final.keep)):
+            if not self.refit(self.cut_keeping(keep)):
                 break
             if turn and not self.plane.objective < 0.99 * before.objective:
                 break
-        return self.find_band()
 
     cdef bint find_band(self) noexcept nogil:
         """Refit to the rows within the noise (`core`), then find the supporting distance."""
@@ -317,7 +350,7 @@ cdef class Examiner:
 
         for a in range(self.size):
             widest = max(widest, self.plane.deviation[a])
-        low = self.cut_keeping(self.final.keep)
+        low = self.least = self.cut_keeping(self.final.keep)
         high = max(low, CLOSE / widest, self.core * (2 if self.whole else 1))
         if inside != before:
             high = max(high, reach)
@@ -349,7 +382,20 @@ cdef class Examiner:
             if not isnan(self.modes[columns[a]]):
                 if not self.beats_chance(a, self.modes[columns[a]], rules):
                     return False
-        return True
+        return not self.rests_on_wild_rows()
+
+    cdef bint rests_on_wild_rows(self) noexcept nogil:
+        """A few rows with -9999 in every column make all the others look like a line."""
+        cdef double tame
+        cdef int row
+        for row in range(self.count):
+            self.spare[row] = self.score[row]
+        self.measure_from_center()
+        for row in range(self.count):
+            if self.spare[row] > self.tolerance:
+                self.score[row] = INFINITY
+        tame = self.objective_within(CARE_NEAR * self.size)
+        return max(0.25 * self.rank / self.size, 4 * self.epsilon) < tame < INFINITY
 
     cdef void shuffle(self) noexcept nogil:
         """Put in `spare` how often each row is on the plane with another row's leading value."""
@@ -371,7 +417,7 @@ cdef class Examiner:
                 z[lead] = self.x[(row + shift) % self.count, lead] - self.plane.mean[lead]
                 z[lead] /= self.plane.deviation[lead]
                 hits += self.minor_square(z) <= limit
-            self.spare[row] = (hits + 0.5 / self.count) / (shifts + 1.0 / self.count)
+            self.spare[row] = (hits + 1.0 / self.count) / (shifts + 2.0 / self.count)
 
     cdef bint beats_chance(self, int column, double ignored, const Rules *rules) noexcept nogil:
         """Compare the rows on the plane with the shuffled ones, where `column` is not `ignored`."""

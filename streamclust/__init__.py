@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from streamclust.methods.forward import ForwardSearch
     from streamclust.methods.subcad import Subcad
     from streamclust.model import Model
+    from streamclust.relations import Correlation, Correlations, PausedError, correlations
     from streamclust.sources.cursor import Batch, Cursor
     from streamclust.sources.source import Source
     from streamclust.status import Status
@@ -33,6 +34,8 @@ __all__ = [
     "Batch",
     "Clope",
     "Cluster",
+    "Correlation",
+    "Correlations",
     "Cursor",
     "ForwardSearch",
     "InputError",
@@ -43,17 +46,21 @@ __all__ = [
     "MemoryBudgetError",
     "MinCEntropy",
     "Model",
+    "PausedError",
     "Scan",
     "Source",
     "Status",
     "StreamclustError",
     "Subcad",
+    "correlations",
 ]
 
 _HOMES = {
     "Batch": "sources.cursor",
     "Clope": "methods.clope",
     "Cluster": "explain.profiles",
+    "Correlation": "relations",
+    "Correlations": "relations",
     "Cursor": "sources.cursor",
     "ForwardSearch": "methods.forward",
     "InputError": "errors",
@@ -64,11 +71,13 @@ _HOMES = {
     "MemoryBudgetError": "errors",
     "MinCEntropy": "methods.entropy",
     "Model": "model",
+    "PausedError": "relations",
     "Scan": "store.manifest",
     "Source": "sources.source",
     "Status": "status",
     "StreamclustError": "errors",
     "Subcad": "methods.subcad",
+    "correlations": "relations",
 }
 
 

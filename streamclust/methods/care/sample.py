@@ -1,6 +1,8 @@
 """The sample that the search runs on, in standard units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -31,14 +33,40 @@ class Numbers:
             values[column] += low
         return values
 
+    def take(self, columns: Sequence[int]) -> "Numbers":
+        low = {new: self.low[old] for new, old in enumerate(columns) if old in self.low}
+        return Numbers(self.high[list(columns)], low)
+
+
+@dataclass(frozen=True)
+class Units:
+    """A standard value is (number - center - shift) / scale. A few wild rows move none of them."""
+
+    center: Floats
+    shift: Floats
+    scale: Floats
+
+    def standardise(self, numbers: Numbers) -> Floats:
+        values = numbers.less(self.center)
+        values -= self.shift[:, None]
+        with np.errstate(over="ignore"):
+            values /= self.scale[:, None]
+        return np.ascontiguousarray(values)
+
+    def take(self, columns: list[int]) -> "Units":
+        return Units(self.center[columns], self.shift[columns], self.scale[columns])
+
+    def number(self, column: int, value: float) -> Fraction:
+        """The number that a standard value stands for, exactly."""
+        parts = self.center[column], self.shift[column], self.scale[column] * value
+        return sum(map(Fraction, parts), Fraction())
+
 
 @dataclass(frozen=True)
 class Sample:
     #: Indexed by column, then row. Rows are in random order, so the first are a sample too.
     values: Floats
-    #: A value is (number - center) / scale. Neither is moved by a few wild rows.
-    center: Floats
-    scale: Floats
+    units: Units
     #: Each column's most common value, or NaN where none is common.
     modes: Floats
     #: Of the whole table. NaN for a column with gaps.
@@ -48,16 +76,21 @@ class Sample:
     @classmethod
     def of(cls, numbers: Numbers, correlations: Floats, table_rows: int) -> Self:
         """Standardise columns, each of which must have two different values."""
-        center = np.nanquantile(numbers.high, 0.5, axis=1, method="lower")
-        values = numbers.less(center)
-        scale, modes = np.empty(len(values)), np.full(len(values), np.nan)
-        for index, column in enumerate(values):
-            present = column[~np.isnan(column)]
-            away = np.abs(present - np.quantile(present, 0.5, method="lower"))
-            scale[index] = np.quantile(away[away > 0], 0.75, method="lower") / _THREE_QUARTERS
-            distinct, counts = np.unique(present, return_counts=True)
-            with np.errstate(over="ignore"):
-                column /= scale[index]
-            if counts.max() > max(2, _COMMON * len(present)):
-                modes[index] = distinct[counts.argmax()] / scale[index]
-        return cls(np.ascontiguousarray(values), center, scale, modes, correlations, table_rows)
+        center = _quantile(numbers.high, 0.5)
+        centered = numbers.less(center)
+        shift = _quantile(centered, 0.5)
+        away = np.abs(centered - shift[:, None])
+        away[away == 0] = np.nan
+        units = Units(center, shift, _quantile(away, 0.75) / _THREE_QUARTERS)
+        values = units.standardise(numbers)
+        return cls(values, units, np.array([*map(_mode, values)]), correlations, table_rows)
+
+
+def _quantile(columns: Floats, share: float) -> Floats:
+    return np.asarray(np.nanquantile(columns, share, axis=1, method="lower"))
+
+
+def _mode(column: Floats) -> float:
+    distinct, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    is_common = counts.max() > max(2, _COMMON * counts.sum())
+    return float(distinct[counts.argmax()]) if is_common else np.nan

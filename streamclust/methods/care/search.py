@@ -16,18 +16,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamclust._ext.care import Examiner
-from streamclust._ext.care_screen import MAX_SIZE, has_eigenvalue_below, list_sets, screen
+from streamclust._ext.care_screen import has_eigenvalue_below, list_sets, screen
 from streamclust.methods.care.sample import Sample
 from streamclust.methods.care.settings import Settings
 
 #: Of each size, only so many of the strongest sets go on to the second scan.
 MOST_CANDIDATES = 1000
 
-_LEAST_SCREENED = 256
-# Sets times rows: a search smaller than this can afford to screen on more rows,
-_SCREEN_BUDGET = 200_000_000
-# and a thread takes on this many at a time.
+# The screen takes enough rows to keep this many of them.
+_SCREEN_KEEPS = 128
+# Sets times rows that a thread screens at a time.
 _RUN = 3_000_000
+# The sets of one size share so many random starts, provided that each gets enough to matter.
+_STARTS = 25_000
+_FEWEST_STARTS = 16
 # How far above epsilon a set may be on some rows and yet pass on more of them.
 _SLACK = 1.5
 # Single precision cannot tell objectives below this apart.
@@ -66,9 +68,7 @@ class Search:
         self.sample, self.settings = sample, settings
         self.columns, rows = sample.values.shape
         self.total = settings.sets(self.columns)
-        screened = _LEAST_SCREENED
-        if settings.deletion == "distance":
-            screened = max(screened, _SCREEN_BUDGET // self.total, int(100 / settings.delta))
+        screened = round(_SCREEN_KEEPS / min(0.5, settings.delta))
         #: The rules on the screened rows, which only save time, and on the whole sample.
         self.first = self._rules(min(rows, screened), need=1.2, excess=0.4, evidence=0)
         self.first["gate"] = settings.epsilon * _SLACK
@@ -113,11 +113,10 @@ class Search:
     ) -> Generator[None, None, None]:
         count = math.comb(self.columns, size)
         smaller = [c.columns for c in state.candidates if c.whole and len(c.columns) < size]
-        pruning = np.full((len(smaller), min(size, MAX_SIZE)), -1, np.int32)
+        pruning = np.full((len(smaller), size), -1, np.int32)
         for row, columns in zip(pruning, smaller, strict=True):
             row[: len(columns)] = columns
-        step = _RUN // int(self.first["rows"]) if self.settings.deletion == "distance" else 8
-        step = min(step, max(8, count // ahead))
+        step = _RUN // int(self.first["rows"]) if self._is_screened(size) else 16
         running: deque[Future[SearchState]] = deque()
         start = state.done - before
         while (running or start < count) and not stop.is_set():
@@ -137,7 +136,7 @@ class Search:
         sample, settings = self.sample, self.settings
         successive = settings.deletion == "successive"
         sets, places = list_sets(nth_set(self.columns, size, start), self.columns, count, pruning)
-        hopeful = np.arange(len(sets)) if successive else np.flatnonzero(self._screen(sets))
+        hopeful = np.flatnonzero(self._screen(sets) if self._is_screened(size) else places >= 0)
         examiner = Examiner(
             sample.values,
             sample.modes,
@@ -154,8 +153,19 @@ class Search:
             if at and stop.is_set():
                 count = int(places[hopeful[at]])
                 break
-            found += (Candidate(**c) for c in examiner.examine(sets[hopeful[at : at + group]]))
+            passed = examiner.examine(sets[hopeful[at : at + group]], self._starts(size))
+            found += (Candidate(**each) for each in passed)
         return SearchState(count, count - int(np.searchsorted(places, count)), len(found), found)
+
+    def _starts(self, size: int) -> int:
+        """Enough random starts that about five draw only rows on the plane, if affordable."""
+        share = min(max(self.settings.delta, 0.3), 0.6)
+        wanted = round(5 / share ** (min(size - self.settings.rank, 4) + 2))
+        affordable = _STARTS // math.comb(self.columns, size)
+        return min(wanted, affordable) if affordable >= _FEWEST_STARTS else 0
+
+    def _is_screened(self, size: int) -> bool:
+        return self.settings.deletion == "distance" and not self._starts(size)
 
     def _screen(self, sets: NDArray[np.int32]) -> NDArray[np.bool_]:
         """Which sets might pass, on some of the screened rows or on all of the table's."""

@@ -1,0 +1,97 @@
+"""streamclust correlations"""
+
+import argparse
+from dataclasses import fields
+from typing import TYPE_CHECKING
+
+from streamclust.cli import arguments as shared
+from streamclust.cli.progress import PAUSED, watched
+from streamclust.cli.terminal import say, show, show_json, table
+from streamclust.options import Options
+from streamclust.units import plural
+
+if TYPE_CHECKING:
+    from streamclust.relations import Correlations
+
+_EXAMPLES = """\
+  streamclust correlations wages.csv
+  streamclust correlations sensors.parquet --exclude serial --delta 0.9 --max-size 3 --json
+  streamclust correlations postgresql:///shop --table invoices --job jobs/invoices --time-limit 1h
+"""
+_MOST_SHOWN = 50
+
+
+def register(commands: shared.Commands) -> None:
+    parser = shared.add_command(
+        commands,
+        "correlations",
+        "find linear equations that hold among numeric columns",
+        usage="SOURCE [--json] [options]",
+        examples=_EXAMPLES,
+    )
+    parser.set_defaults(run=run)
+    shared.add_json(parser)
+    shared.add_source(parser, baskets=False)
+    shared.add_missing(parser.add_argument_group("values"))
+
+    add = parser.add_argument_group("search").add_argument
+    add("--max-size", metavar="N", type=int, help="the most columns in an equation (default: 4)")
+    add(
+        "--epsilon",
+        metavar="SHARE",
+        type=float,
+        help="the most variance that it may leave unexplained (default: 0.006)",
+    )
+    add("--delta", metavar="SHARE", type=float, help="of the rows must support it (default: 0.5)")
+    add("--rank", metavar="K", type=int, help="equations that must hold at once (default: 1)")
+    add(
+        "--deletion",
+        choices=["distance", "successive"],
+        help="how rows are left out; successive is far slower (default: distance)",
+    )
+    add("--seed", metavar="N", type=int, help="chooses the sample (default: 0)")
+    add("--max-sets", metavar="N", type=int, help="allow a search of this many sets of columns")
+
+    add = shared.add_running(parser).add_argument
+    add("--job", metavar="DIR", help="keep the work in this folder, so that it can resume")
+    add("--restart", action="store_true", help="start the job over, with any settings")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    with watched(arguments) as control:
+        from streamclust.methods.care.settings import Settings
+        from streamclust.relations.api import find
+
+        result = find(
+            shared.source_of(arguments),
+            Settings(**shared.given(arguments, *(each.name for each in fields(Settings)))),
+            Options.parse(**shared.given(arguments, "time_limit", "memory", "threads")),
+            control,
+            **shared.given(arguments, "job", "restart", "max_sets"),
+        )
+    if result is None and arguments.job is None:
+        say("Stopped. To be able to resume a search, give --job.")
+        raise KeyboardInterrupt
+    if result is None:
+        say("Paused at a checkpoint. Run the same command again to go on.")
+    if arguments.json:
+        paused = {"state": "paused", "correlations": None}
+        show_json(paused if result is None else result.to_dict())
+    elif result is not None:
+        _show(result)
+    return PAUSED if result is None else 0
+
+
+def _show(result: "Correlations") -> None:
+    searched = f"among {plural(len(result.columns), 'column')} and {plural(result.rows, 'row')}"
+    if not result:
+        show(f"No correlation {searched}. A higher --epsilon or a lower --delta asks for less.")
+        return
+    shown = result[:_MOST_SHOWN]
+    rows = [[each._percent, f"{each.objective:.2g}", str(each)] for each in shown]
+    show(f"{plural(len(result), 'correlation')} {searched}, strongest first.", "")
+    show(*table(["support", "objective", "equation"], rows, ">><"))
+    if len(result) > len(shown):
+        show(f"and {len(result) - len(shown):,} more, which --json lists")
+    if units := {name: unit for each in shown for name, unit in each.units.items()}:
+        show("", *(f"{name} is in {unit}." for name, unit in units.items()))

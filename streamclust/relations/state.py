@@ -1,0 +1,100 @@
+"""What a correlations job keeps in its folder."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from streamclust.errors import InputError
+from streamclust.methods.care.search import SearchState
+from streamclust.options import flag
+from streamclust.relations.cells import Column
+from streamclust.relations.findings import Correlations
+from streamclust.settings import _shown
+from streamclust.store.files import DataFiles, FileRef
+from streamclust.store.folder import JobFolder
+from streamclust.store.records import load
+
+KIND = "correlations"
+
+_SUMMARISED = 10
+
+
+@dataclass
+class State:
+    """The manifest's content."""
+
+    kind: str = KIND
+    #: All that the findings depend on, under the names of the flags.
+    settings: dict[str, Any] = field(default_factory=dict)
+    stage: Literal["read", "search", "check", "done"] = "read"
+    #: Rows or sets behind us in this stage, and how many there are if that is known.
+    done: int = 0
+    total: int | None = None
+    #: The cursor's fingerprint when the first scan began, and its position in the scan in hand.
+    fingerprint: Any = None
+    position: Any = None
+    #: Rows after `position` that are already in the sums.
+    beyond: int = 0
+    columns: list[Column] = field(default_factory=list)
+    survey: FileRef | None = None
+    search: FileRef | None = None
+    check: FileRef | None = None
+    #: The last finished search, which stays until the next one ends, and what `status` says of it.
+    result: FileRef | None = None
+    found: dict[str, Any] = field(default_factory=dict)
+
+
+def require_kind(content: dict[str, Any], folder: JobFolder) -> None:
+    if content.get("kind") != KIND:
+        raise InputError(
+            f"The job in {folder.path} holds {content.get('kind')}, not correlations. Nothing was "
+            "touched; name another folder."
+        )
+
+
+def refuse_changes(state: State, settings: dict[str, Any], folder: JobFolder) -> None:
+    differences = [
+        f"{'the source' if name == 'source' else flag(name)} was "
+        f"{_shown(state.settings.get(name), name)} and is now {_shown(value, name)}"
+        for name, value in settings.items()
+        if state.settings.get(name) != value
+    ]
+    if differences:
+        raise InputError(
+            f"The job in {folder.path} has other settings: {'; '.join(differences)}. Nothing was "
+            "touched; use its settings, name another folder, or start over with --restart."
+        )
+
+
+def write_record(data: DataFiles, kind: str, record: SearchState | Correlations) -> FileRef:
+    text = json.dumps(record, default=vars).encode()
+    return data.write_arrays(kind, {"json": np.frombuffer(text, np.uint8)})
+
+
+def read_record(data: DataFiles, ref: FileRef) -> Any:
+    return json.loads(data.read_arrays(ref)["json"].tobytes())
+
+
+def found_in(result: Correlations) -> dict[str, Any]:
+    strongest = [each.to_dict() for each in result[:_SUMMARISED]]
+    return {"rows": result.rows, "findings": len(result), "correlations": strongest}
+
+
+def stored(content: dict[str, Any], data: DataFiles) -> Correlations | None:
+    """The findings of a job's last finished search, with their points, given its manifest."""
+    ref = load(State, content).result
+    return load(Correlations, read_record(data, ref)) if ref else None
+
+
+def summary(content: dict[str, Any], *, running: bool = False) -> dict[str, Any]:
+    """How far a job is, and its strongest findings if it has any. Opens no data file."""
+    state = load(State, content)
+    progress = {"stage": state.stage, "done": state.done, "total": state.total}
+    return {
+        "kind": KIND,
+        "state": "running" if running else "done" if state.stage == "done" else "paused",
+        "progress": None if state.stage == "done" else progress,
+        **state.found,
+    }
