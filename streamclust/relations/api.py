@@ -7,6 +7,9 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
 from streamclust.control import Control, Pause
 from streamclust.errors import InputError, StreamclustError
 from streamclust.job import _interruptible, _reporting
@@ -60,12 +63,20 @@ def correlations(
         threads=threads, memory=memory, time_limit=time_limit, checkpoint_every=checkpoint_every
     )
     control = Control(time_limit=options.time_limit, checkpoint_every=options.checkpoint_every)
-    source = source if isinstance(source, Source) else Source(source)
+    source = _as_table(source if isinstance(source, Source) else Source(source))
     with _interruptible(control):
         result = find(source, settings, options, control, job, restart=restart, max_sets=max_sets)
     if result is None:
         raise PausedError("Paused at a checkpoint. Make the same call again to go on.")
     return result
+
+
+def _as_table(source: Source) -> Source:
+    """A matrix of numbers is a table here, although clustering reads its rows as baskets."""
+    data = source.data
+    if isinstance(data, np.ndarray) and data.ndim == 2 and data.dtype.kind in "iuf":
+        return replace(source, data=pa.table({f"c{i}": column for i, column in enumerate(data.T)}))
+    return source
 
 
 def find(
@@ -97,7 +108,10 @@ def find(
             if state.stage != "done":
                 return run.finish(state, writer)
             log.info("The job is finished, and its source has not changed.")
-            return stored(asdict(state), folder.data)
+            result = stored(asdict(state), folder.data)
+            for warning in () if result is None else result.warnings:
+                log.warning("%s", warning)
+            return result
     return None
 
 

@@ -31,7 +31,7 @@ class Chosen:
 def choose(source: Source, cursor: Cursor) -> Chosen:
     if source.item or source.baskets or cursor.basket_column:
         raise InputError(
-            f"Correlations are among the numeric columns of a table, and {cursor.name} is read as "
+            "Correlations are among the numeric columns of a table, and this source is read as "
             "baskets. Pass a table, without --item or --baskets."
         )
     if source.bin or source.min_support:

@@ -62,6 +62,11 @@ def test_the_sets_are_the_references(rng, deletion, rank):
     assert sorted(tuple(map(int, finding.columns)) for finding in found) == sorted(expected) != []
 
 
+def test_a_matrix_is_a_table(rng):
+    matrix = rng.normal(size=(50, 2)) @ [[1, 0, 3], [0, 1, 0]]
+    assert [str(finding) for finding in sc.correlations(matrix)] == ["c2 = 3 * c0"]
+
+
 def test_supersets_are_pruned(rng):
     a, b, c, d = rng.normal(size=(4, 200))
     found = find({"a": a, "b": b, "c": c, "d": d, "twice": 2 * a + 1})
