@@ -1,6 +1,7 @@
 """An empty database of each kind for each test: a new file, or a new schema on a server.
 
-A test module gets the fixtures with `pytest_plugins = ["tests.databases"]`.
+A test module gets the fixtures with `pytest_plugins = ["tests.databases"]`. It may import
+this module first, so pytest is told not to complain of that: PYTEST_DONT_REWRITE.
 """
 
 import sqlite3

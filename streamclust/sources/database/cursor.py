@@ -50,6 +50,8 @@ class DatabaseCursor(Cursor):
     """
 
     dialect: ClassVar[str]
+    #: Set by a caller that always reads by a key, whose positions outlast changes to the file.
+    keyed = False
 
     def __init__(
         self, address: Address, table: str | None, query: str | None, resources: Resources
@@ -115,8 +117,14 @@ class DatabaseCursor(Cursor):
 
     def fingerprint(self) -> list[int] | None:
         """Rows are renumbered when a file is compacted, so row numbers hold only for one state."""
+        by_row_id = not (self.keyed or self.primary_key) and self._relation.row_id is not None
+        return self._file_state if by_row_id else None
+
+    @cached_property
+    def _file_state(self) -> list[int] | None:
+        """Taken once: a read is one statement, which later writes cannot disturb."""
         path = self._address.path
-        if path is None or self.primary_key or self._relation.row_id is None:
+        if path is None:
             return None
         files = (path.with_name(path.name + suffix) for suffix in ("", "-wal", ".wal"))
         stats = [file.stat() for file in files if file.exists()]

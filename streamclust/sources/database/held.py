@@ -7,7 +7,7 @@ from typing import IO
 
 import pyarrow as pa
 
-_MOST_IN_MEMORY = 32 << 20
+_MOST_IN_MEMORY = 4 << 20
 
 
 class Held:

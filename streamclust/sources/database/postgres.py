@@ -11,7 +11,7 @@ from psycopg import sql as composing
 
 from streamclust.errors import InputError
 from streamclust.sources.database.cursor import Chunks, ServerCursor
-from streamclust.sources.database.postgres_copy import copy_blocks, parse_block
+from streamclust.sources.database.postgres_copy import copy_blocks, parsed
 from streamclust.sources.database.relation import Column, Relation, Select, Term, subquery
 from streamclust.sources.database.rows import decimal_type
 from streamclust.sources.database.server import rows_of
@@ -158,8 +158,7 @@ class PostgresCursor(ServerCursor):
             bounds = [composing.quote(str(mark), connection) for mark in select.after]
             statement = select.sql(self._relation.source, bounds)
             with closing(copy_blocks(connection, statement, self._check_stop)) as blocks:
-                for block in blocks:
-                    yield parse_block(block, select)
+                yield from parsed(blocks, select)
 
 
 def _column(name: str, modifier: int, sql_type: str, kind: str, is_array: bool) -> Column:

@@ -1,8 +1,10 @@
 """PostgreSQL's COPY stream, cut into blocks of whole rows and parsed by Arrow."""
 
 import selectors
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import chain, pairwise
 from typing import Any
 
 import psycopg
@@ -18,14 +20,21 @@ from streamclust.sources.database.relation import Array, Column, Select
 # Arrow drops a byte-order mark that begins its input, so a line to skip goes before the rows.
 _FIRST_LINE = b"-\n"
 _DICTIONARY = pa.dictionary(pa.int32(), pa.string())
-_PARSING = pyarrow.csv.ParseOptions(newlines_in_values=True, ignore_empty_lines=False)
+# COPY's text format costs the server and the parser less than its CSV does.
+_PARSING = pyarrow.csv.ParseOptions(delimiter="\t", quote_char=False, ignore_empty_lines=False)
+# No text can hold a NUL, so it stands in for a backslash while the other escapes are undone.
+_ESCAPES = [
+    ("\\\\", "\0"),
+    *zip((f"\\{letter}" for letter in "bfnrtv"), "\b\f\n\r\t\v", strict=True),
+    ("\0", "\\"),
+]
 _POLL_SECONDS = 0.1
 
 
 def copy_blocks(
     connection: "psycopg.Connection[Any]", statement: str, check_stop: Callable[[], None]
 ) -> Generator[bytearray, None, None]:
-    """Run the statement, and yield its rows as CSV. The server stops when this is closed.
+    """Run the statement, and yield its rows as text. The server stops when this is closed.
 
     libpq is driven directly: psycopg's own iterator costs more for a row than the server does.
     """
@@ -49,7 +58,7 @@ def copy_blocks(
     with selectors.DefaultSelector() as selector:
         selector.register(libpq.socket, selectors.EVENT_READ)
         try:
-            libpq.send_query(f"COPY ({statement}) TO STDOUT (FORMAT csv)".encode())
+            libpq.send_query(f"COPY ({statement}) TO STDOUT".encode())
             while libpq.flush():
                 check_stop()
                 selector.select(0.001)
@@ -77,7 +86,16 @@ def copy_blocks(
             raise
 
 
-def parse_block(block: bytearray, select: Select) -> pa.RecordBatch:
+def parsed(blocks: Iterator[bytearray], select: Select) -> Iterator[pa.RecordBatch]:
+    """Parse each block while the next one arrives, so that the server never has to wait."""
+    with ThreadPoolExecutor(1) as parser:
+        parsing = (parser.submit(_parse, block, select) for block in blocks)
+        for current, _ in pairwise(chain(parsing, [None])):
+            assert current is not None
+            yield current.result()
+
+
+def _parse(block: bytearray, select: Select) -> pa.RecordBatch:
     def read_as(column: Column) -> pa.DataType:
         if pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
             return column.type
@@ -93,18 +111,17 @@ def parse_block(block: bytearray, select: Select) -> pa.RecordBatch:
         _PARSING,
         pyarrow.csv.ConvertOptions(
             column_types=types,
-            null_values=[""],
+            null_values=[r"\N"],
             true_values=["t"],
             false_values=["f"],
             strings_can_be_null=True,
-            quoted_strings_can_be_null=False,
             check_utf8=False,  # the server has
         ),
     )
     arrays = []
     assert table.column(0).num_chunks == 1  # the block was parsed in one piece
     for column, chunks in zip(select.columns, table.columns, strict=True):
-        array: Any = chunks.chunk(0)
+        array = _unescaped(chunks.chunk(0))
         try:
             if array.type == pa.string():
                 array = _from_text(array, column.type, exact=select.is_key(column))
@@ -112,6 +129,17 @@ def parse_block(block: bytearray, select: Select) -> pa.RecordBatch:
             raise rows.unreadable(column, error) from error
         arrays.append(array)
     return rows.batch_of(arrays, select.columns)
+
+
+def _unescaped(array: Any) -> Any:
+    if array.type == _DICTIONARY:
+        return pa.DictionaryArray.from_arrays(
+            array.indices, _unescaped(array.dictionary), safe=False
+        )
+    if array.type == pa.string() and b"\\" in bytes(array.buffers()[2] or b""):
+        for escape, character in _ESCAPES:
+            array = pc.replace_substring(array, escape, character)
+    return array
 
 
 def _from_text(text: Array, to: pa.DataType, *, exact: bool) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -73,7 +74,7 @@ def _settle_ties(
 ) -> pa.RecordBatch:
     """Sort keys that only a collation calls equal, so that every read gives one order."""
 
-    def changes(columns: Sequence[int]) -> "pa.BooleanArray":
+    def changes(columns: Sequence[int]) -> Any:
         arrays = [batch.column(i) for i in columns]
         return reduce(pc.or_, (pc.not_equal(each[1:], each[:-1]) for each in arrays))
 

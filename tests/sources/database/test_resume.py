@@ -167,6 +167,8 @@ def test_a_file_with_no_key_goes_by_row_number_while_it_is_unchanged(request, ki
     database.execute("DELETE FROM things WHERE n > 400", "VACUUM")
     with database.open() as cursor:
         assert cursor.fingerprint() != before
+        cursor.keyed = True
+        assert cursor.fingerprint() is None
 
 
 @given(st.lists(st.integers(0, 9), max_size=60).map(sorted), st.integers(1, 9))

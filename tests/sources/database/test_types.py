@@ -54,6 +54,13 @@ def test_a_value_that_begins_a_batch_keeps_its_byte_order_mark(database):
     assert texts(database, "TEXT", ["'\ufeffa'", "NULL", "'\\\\.'"])[:2] == ["\ufeffa", None]
 
 
+def test_control_characters_and_backslashes_arrive_as_they_are(database):
+    values = ["\\n", "\\\n", "\b\f\r\t\v\x01", "\\\\N", "\\", '"']
+    database.create("things", pa.table({"key": values, "item": values}))
+    with database.open() as cursor:
+        assert sorted(rows_of(cursor.read(key=["key"]))) == [(v, v) for v in sorted(values)]
+
+
 def test_enums_and_bytes(database):
     if database.kind in ("postgres", "duckdb"):
         database.execute("CREATE TYPE size AS ENUM ('small', 'large')")
