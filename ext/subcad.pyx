@@ -15,6 +15,7 @@ their precision however large n is.
 import numpy as np
 
 cimport cython
+from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 
 from streamclust._ext.common cimport NO_CLUSTER, count_t, item_t, label_t
@@ -67,7 +68,8 @@ cdef class Mover:
     """Moves rows between the clusters of `features`, which nothing else may then change.
 
     All that it holds is derived from the features, so a new one goes on where the last stopped.
-    An item whose column is given as `columns` is counted, but has no say in a move.
+    An item whose column is given as `columns` is counted, but has no say in a move. A cluster
+    with fewer rows than its entry in `floors` takes no more, and gives up those that it has.
     """
 
     cdef Features features
@@ -75,13 +77,14 @@ cdef class Mover:
     cdef Py_ssize_t columns, slots, lanes
     cdef bint avx2
     cdef const int32_t[::1] column_of
+    cdef const count_t[::1] floors
     cdef count_t[:, ::1] missing  # [column, cluster]; the last row stays zero
     cdef count_t[:, ::1] inside   # [column, cluster]: all bits set if it is in the subspace
     cdef Ranked* ranked           # [cluster * columns + rank], the largest q first
     cdef Cluster* clusters
     cdef list owned
 
-    def __init__(self, Features features not None, column_of, Py_ssize_t columns):
+    def __init__(self, Features features not None, column_of, Py_ssize_t columns, floors=1):
         column_of = np.ascontiguousarray(column_of, dtype=np.int32)
         if len(column_of) != features.items or ((column_of < 0) | (column_of > columns)).any():
             raise ValueError("every item needs a column")
@@ -93,6 +96,7 @@ cdef class Mover:
                 f"The subspaces of {self.slots:,} clusters in {columns:,} columns do not fit in "
                 "memory. Raise --memory, or use fewer columns or clusters."
             )
+        self.floors = np.maximum(1, np.full(self.slots, floors, dtype=np.int64))
         self.avx2 = cpu.path() == "avx2"
         self.missing = np.zeros((columns + 1, self.lanes), dtype=np.int64)
         self.inside = np.zeros((columns + 1, self.lanes), dtype=np.int64)
@@ -244,8 +248,8 @@ cdef class Mover:
         cdef Py_ssize_t c
         cdef label_t best = own if own >= 0 else NO_CLUSTER
         cdef const Cluster* cluster
-        cdef double n, gain, bar = 0
-        if own >= 0:
+        cdef double n, gain, bar = -INFINITY
+        if own >= 0 and self.table.n[own] >= self.floors[own]:
             cluster, n = self.clusters + own, self.table.n[own]
             if n <= 1:
                 return own
@@ -253,10 +257,10 @@ cdef class Mover:
                     + cluster.contrast * (2 * n - 1) / (n * n)) / ((n - 1) * (n - 1))
             bar = cluster.noise - gain
         for c in range(self.slots):
-            if c != own and self.table.n[c] > 0:
+            if c != own and self.table.n[c] >= self.floors[c]:
                 cluster = self.clusters + c
                 gain = cluster.joining * self.affinity(c, work) + cluster.joined
-                if best < 0 or gain - cluster.noise > bar:
+                if gain - cluster.noise > bar:
                     best, bar = c, gain + cluster.noise
         return best
 

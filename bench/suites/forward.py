@@ -1,5 +1,6 @@
 """The forward search on its paper's design, and on the same design at a million rows."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ CASES: dict[str, tuple[Sequence[int], dict[str, Any]]] = {
 
 
 def run(bench: Bench) -> None:
+    logging.getLogger("streamclust").setLevel(logging.ERROR)  # some designs earn a warning
     print_table(
         f"240 rows in groups, over {SEEDS} seeds",
         ["Design", "Groups (median)", "Right number", "Rows placed (median)", "Outlier marked"],

@@ -132,6 +132,21 @@ def test_soybean(public_data, seed):
     assert len(learner.details()["constant_columns"]) == 14
 
 
+def test_auto_chooses_the_number_of_clusters():
+    cells, truth = planted(2000)
+    learner, labels = fit(Subcad(max_clusters=12), wide(cells))
+    assert learner.details()["clusters"] == 5
+    assert len(learner.details()["k_scores"]) >= 5
+    assert accuracy(labels, truth) >= 0.99
+
+
+def test_auto_says_when_there_is_no_structure():
+    cells = np.random.default_rng(0).integers(4, size=(500, 10))
+    learner, labels = fit(Subcad(max_clusters=12), wide(cells))
+    assert not labels.any()
+    assert "no cluster structure" in learner.warnings()[0]
+
+
 @pytest.mark.parametrize("starts", [1, 6])
 def test_restoring_between_blocks_changes_nothing(starts):
     cells, _ = planted(1500)
@@ -199,10 +214,13 @@ def test_subspaces_beyond_the_budget_are_refused():
         Mover(Features(1, 1000, 1 << 20), np.zeros(1, dtype=np.int32), 1000)
 
 
-def test_refresh_keeps_slots_and_retires_a_vanished_cluster():
+@pytest.mark.parametrize("strays", [0, 8])
+def test_refresh_keeps_slots_and_retires_a_vanished_cluster(strays):
     method, (cells, truth) = Subcad(clusters=5), planted(5000)
     learner, labels = fit(method, wide(cells))
     kept = labels != 2
+    cells[np.flatnonzero(~kept)[:strays]] = np.random.default_rng(0).integers(6, size=(strays, 50))
+    kept[np.flatnonzero(~kept)[:strays]] = True
     added, added_truth = planted(200, part=1)
     added = added[added_truth != np.bincount(truth[~kept]).argmax()]
     data = wide(5 - np.vstack([cells[kept], added]))  # every item gets another code

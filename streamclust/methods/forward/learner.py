@@ -9,6 +9,7 @@ from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.methods.base import UNPLACED, Labels, Layout, Learner, State
 from streamclust.methods.forward.geometry import BORDERLINE, Centres, Floats
+from streamclust.units import plural
 
 # Distances are worked out for this many pairs of a row and a group at a time.
 _PAIRS = 1 << 18
@@ -88,11 +89,8 @@ class ForwardLearner(Learner):
         return int(np.count_nonzero(self.centres.radii >= 0))
 
     def summary(self) -> str:
-        values, groups = self._values, self._groups()
-        return (
-            f"Forward search, {groups:,} group{'s' * (groups != 1)} from {values['starts']:,} "
-            f"starts on {values['sample_rows']:,} rows"
-        )
+        starts = plural(self._values["starts"], "start")
+        return f"Forward search, {plural(self._groups(), 'group')} from {starts}"
 
     def details(self) -> dict[str, Any]:
         return {"groups": self._groups(), **self._values}

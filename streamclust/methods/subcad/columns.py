@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
@@ -33,8 +33,8 @@ class Columns:
         cells[np.repeat(np.arange(len(rows)), rows.lengths), self.of[rows.items]] = rows.items
         return np.ascontiguousarray(cells[:, :-1])
 
-    def mover(self, features: Features) -> Mover:
-        return Mover(features, self.of, self.count)
+    def mover(self, features: Features, floors: ArrayLike = 1) -> Mover:
+        return Mover(features, self.of, self.count, floors)
 
     def alike(self, rows: Rows, share: float) -> list[str]:
         """The columns in which one value has at least this share, over a half, of the rows."""

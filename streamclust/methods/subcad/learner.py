@@ -12,6 +12,7 @@ from streamclust._ext.seeds import nearest_seed
 from streamclust._ext.subcad import Mover
 from streamclust.methods.base import NO_CLUSTER, UNPLACED, Labels, Layout, Learner, State
 from streamclust.methods.subcad.columns import Columns
+from streamclust.units import plural
 
 #: The arrays of a state that hold the features of the sample's clusters.
 SAMPLE_ARRAYS = ("n", "clusters", "items", "counts")
@@ -23,7 +24,8 @@ class SubcadLearner(Learner):
     """Within a scan, only the features change.
 
     The state's arrays last through the first scan and say how it places rows: by `seeds`, or by
-    SAMPLE_ARRAYS. Its values are `details()`, and the identity of slot 0.
+    SAMPLE_ARRAYS. Its values are `details()`, the identity of slot 0, and after a refresh the
+    `floors` below which clusters are dissolved.
     """
 
     def __init__(self, layout: Layout, features: Features, state: State) -> None:
@@ -42,7 +44,7 @@ class SubcadLearner(Learner):
     @property
     def _mover(self) -> Mover:
         if self._derived is None:
-            self._derived = self._columns.mover(self.features)
+            self._derived = self._columns.mover(self.features, self._state.values.get("floors", 1))
         return self._derived
 
     def _nearest_seed(self, rows: Rows) -> Labels:
@@ -83,12 +85,12 @@ class SubcadLearner(Learner):
         return super().identities() + int(self._state.values["first_identity"])
 
     def summary(self) -> str:
-        k = self._state.values["clusters"]
         chosen = ", chosen on the sample" if "k_scores" in self._state.values else ""
-        return f"SUBCAD, {k:,} cluster{'s' * (k != 1)}{chosen}"
+        return f"SUBCAD, {plural(self._state.values['clusters'], 'cluster')}{chosen}"
 
     def details(self) -> dict[str, Any]:
-        return {key: value for key, value in self._state.values.items() if key != "first_identity"}
+        values = self._state.values
+        return {key: values[key] for key in values if key not in ("first_identity", "floors")}
 
     def warnings(self) -> list[str]:
         wanted, n = self._state.values["clusters"], self.features.n

@@ -18,6 +18,9 @@ _MOST_CHOSEN = 100
 # A column that was set aside stays so at a refresh while this share of the rows agree in it,
 # so that one odd row cannot reshape every subspace.
 _STILL_CONSTANT = 0.99
+# A cluster that a refresh leaves with less than this share of its rows is dissolved. Its few
+# strays would agree on some column by chance, and then draw rows away from sound clusters.
+_REMNANT = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,9 +101,14 @@ class Subcad(Method):
     def _refresh(self, data: Dataset, previous: Previous) -> Learner:
         values, layout = previous.learner.state().values, data.layout
         sample = data.sample(sample_size(values["clusters"]))
-        if not (previous.learner.predict(previous.translate(sample)) >= 0).any():
+        known = previous.learner.predict(previous.translate(sample)) >= 0
+        if not known.any():
             return self._start(data, int(previous.learner.identities().max()) + 1)
         alike = Columns(layout).alike(sample, _STILL_CONSTANT)
         aside = [name for name in values["constant_columns"] if name in alike]
-        features = Features(layout.items, previous.learner.features.slots, layout.memory)
-        return SubcadLearner(layout, features, State(values | {"constant_columns": aside}))
+        # The floors add up to far fewer rows than will be adopted, so some cluster stays open.
+        sizes = previous.learner.features.n
+        floors = sizes * _REMNANT * min(1, known.mean() * data.rows / sizes.sum())
+        values = values | {"constant_columns": aside, "floors": floors.astype(int).tolist()}
+        features = Features(layout.items, len(sizes), layout.memory)
+        return SubcadLearner(layout, features, State(values))
