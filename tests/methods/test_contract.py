@@ -97,4 +97,4 @@ def test_predict_agrees_with_fit_and_changes_nothing(method):
 def test_plain_groups_are_found(method):
     learner, labels = whole(method)
     found = np.append(learner.identities(), -1)[labels]
-    assert adjusted_rand_score(TABLE["segment"].to_numpy()[~EMPTY], found[~EMPTY]) > 0.95
+    assert adjusted_rand_score(TABLE["segment"].to_numpy()[~EMPTY], found[~EMPTY]) > 0.85

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from statistics import median_low
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +18,8 @@ CANDIDATES = (1.0, 1.15, 1.3, 1.5, 1.75, 2.0, 2.3, 2.6, 3.0, 3.5, 4.0)
 _SAMPLE_ROWS = 24_000
 _SAMPLE_ITEMS = 1_000_000
 _SCANS = 3
-#: A lower repulsion gives fewer clusters, so it wins if it is within this share of the best gain.
-_CLOSE_ENOUGH = 0.05
+#: Of the repulsions within this share of the best score, the middle one is furthest from failing.
+_CLOSE_ENOUGH = 0.02
 
 
 def choose_repulsion(data: Dataset, plan: Plan) -> tuple[float, list[dict[str, float]]]:
@@ -33,7 +34,7 @@ def choose_repulsion(data: Dataset, plan: Plan) -> tuple[float, list[dict[str, f
         scores.append({"repulsion": r, "clusters": int(clusters), "score": float(score)})
     best = max(each["score"] for each in scores)
     enough = best - _CLOSE_ENOUGH * abs(best)
-    return next(each["repulsion"] for each in scores if each["score"] >= enough), scores
+    return median_low(each["repulsion"] for each in scores if each["score"] >= enough), scores
 
 
 def _trial(data: Dataset, fitted: Rows, held_out: Rows, plan: Plan) -> NDArray[np.float64]:
