@@ -23,7 +23,7 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 
 from streamclust._ext.common cimport NO_CLUSTER, UNPLACED, count_t, item_t, label_t
 from streamclust._ext.features cimport (
-    LANES, Features, Postings, Table, change_row, occurrences
+    LANES, Features, Postings, Table, change_item, change_row, occurrences
 )
 from streamclust._ext.rows cimport Rows
 
@@ -204,6 +204,49 @@ cdef class Kernel:
                 if may_open and labels[i] < 0:
                     labels[i] = UNPLACED
         return result
+
+    def admit(self, count_t n, const item_t[::1] items, const count_t[::1] counts, reserved):
+        """Merge a whole cluster into the one where the profit gains most, or else keep it apart.
+
+        Returns its slot. `reserved` flags the empty slots that are not free.
+        """
+        cdef Table* t = self.x.table
+        cdef Py_ssize_t j, a = items.shape[0]
+        cdef label_t slot
+        self.check(Rows([0, a], items))
+        if counts.shape[0] != a or not a:
+            raise ValueError("a cluster has items, and a count for each")
+        memory = np.zeros(2 * t.stride, dtype=np.int32)
+        cdef Scratch scratch = scratch_in(memory)
+        count_long_hits(&self.x, &items[0], a, (t.slots + LANES - 1) // LANES, &scratch)
+        sizes, sums, widths = self.features.n, self.features.s, self.features.w
+        taken = sizes > 0
+        taken[:len(reserved)] |= reserved
+        s = np.sum(counts, dtype=float)
+        # Widths relative to the newcomer's keep the powers within range.
+        union = (widths + a - memory[t.stride:t.stride + t.slots]) / a
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            before = np.nan_to_num(sums * (widths / a) ** -self.x.r * sizes, nan=0.0)
+            gains = (sums + s) * (sizes + n) * union ** -self.x.r - before - s * n
+        gains[~taken] = -INFINITY
+        if taken.any() and (gains.max() > 0 or taken.sum() >= self.x.cap):
+            slot = gains.argmax()
+        else:
+            slot = np.append(taken, False).argmin()
+            born = self.born
+            self.features.resize(max(t.slots, slot + 1))
+            if len(self.births) != t.stride:
+                self.fit_to_table(born)
+            self.x.born[slot] = self.next_birth
+            self.next_birth += 1
+        self.x.occupied += t.n[slot] == 0
+        t.n[slot] += n
+        for j in range(a):
+            if change_item(t, items[j], slot, counts[j]) < 0:
+                self.features.out_of_memory()
+            t.s[slot] += counts[j]
+        set_bound(&self.x, slot)
+        return slot
 
     def gain(self, count_t n, count_t s, count_t w, Py_ssize_t length, Py_ssize_t missing):
         """What a row with `missing` new items gains in a cluster with these features."""

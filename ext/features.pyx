@@ -134,6 +134,30 @@ cdef class Features:
         if status < 0:
             self.out_of_memory()
 
+    def change(self, Features other not None, const label_t[::1] slots, count_t by):
+        """Add (by = 1) or take away (by = -1) each cluster of `other` in the slot given for it.
+
+        A negative slot leaves a cluster out. What is taken away must have been counted here.
+        """
+        cdef Table* t = &self.table
+        cdef Py_ssize_t c, i
+        if other is self or other.table.items != t.items or slots.shape[0] != other.table.slots or (
+            np.max(slots, initial=-1) >= t.slots
+        ):
+            raise ValueError("the features do not fit each other")
+        clusters, items, counts = other.entries()
+        cdef const label_t[::1] cluster = clusters
+        cdef const item_t[::1] item = items
+        cdef const count_t[::1] count = counts
+        for c in range(slots.shape[0]):
+            if slots[c] >= 0:
+                t.n[slots[c]] += by * other.table.n[c]
+                t.s[slots[c]] += by * other.table.s[c]
+        for i in range(count.shape[0]):
+            c = slots[cluster[i]]
+            if c >= 0 and change_item(t, item[i], c, by * count[i]) < 0:
+                self.out_of_memory()
+
     def shared(self, Rows rows not None, const label_t[::1] labels):
         """For each row, the sum of its cluster's Occ over its items; 0 for a negative label."""
         cdef Py_ssize_t i

@@ -96,12 +96,16 @@ cdef class Vocabulary:
         return offsets, (<char*> self.text)[:self.ends[self.size]] if self.size else b""
 
     def extend(self, const int32_t[::1] columns, Dictionary texts not None):
-        """Take in the items of a saved vocabulary, in order."""
+        """Take in the items of another vocabulary, in order, and return their codes."""
         cdef Py_ssize_t i
         if columns.shape[0] != texts.values.size - 1:
             raise ValueError("there must be a column for each text")
+        result = np.empty(columns.shape[0], dtype=np.uint32)
+        cdef int32_t[::1] codes = result.view(np.int32)
         for i in range(columns.shape[0]):
-            fail_if(self.intern(columns[i], text_of(&texts.values, i)))
+            codes[i] = self.intern(columns[i], text_of(&texts.values, i))
+            fail_if(codes[i])
+        return result
 
     def encode_table(self, dictionaries, indices, Py_ssize_t rows):
         """Offsets and codes of wide rows, from each column's Dictionary and int32 indices.

@@ -1,16 +1,19 @@
 """When a long piece of work should checkpoint, report and pause."""
 
 import queue
+import signal
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, wait
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
 T = TypeVar("T")
 
 _POLL = 0.05
+_LEAST_WORK = 0.25
 _REPORT_EVERY = 0.1
 
 
@@ -33,13 +36,7 @@ class Progress:
 class Control:
     """The clock and stop switch of one run. `stop` is safe in a signal handler."""
 
-    def __init__(
-        self,
-        *,
-        time_limit: float | None = None,
-        checkpoint_every: float = 30.0,
-        on_progress: Callable[[Progress], None] | None = None,
-    ) -> None:
+    def __init__(self, *, time_limit: float | None = None, checkpoint_every: float = 30.0) -> None:
         now = time.monotonic()
         self._deadline = None if time_limit is None else now + time_limit
         self._checkpoint_every = checkpoint_every
@@ -47,13 +44,15 @@ class Control:
         self._stopped = False
         self._advanced = False
         self._reported = (0.0, "")
-        self.listeners = [on_progress] if on_progress else []
+        self._listeners: list[Callable[[Progress], None]] = []
 
     def stop(self) -> None:
         self._stopped = True
 
     def advanced(self) -> None:
-        """Note that work was done. The time limit waits for that, so that short runs add up."""
+        """Note that work was done. The time limit waits for a little, so that short runs add up."""
+        if not self._advanced and self._deadline is not None:
+            self._deadline = max(self._deadline, time.monotonic() + _LEAST_WORK)
         self._advanced = True
 
     @property
@@ -78,8 +77,36 @@ class Control:
         now, (last, last_stage) = time.monotonic(), self._reported
         if stage != last_stage or done == total or now - last >= _REPORT_EVERY:
             self._reported = (now, stage)
-            for listener in self.listeners:
+            for listener in self._listeners:
                 listener(Progress(stage, done, total, unit))
+
+    @contextmanager
+    def telling(self, listener: Callable[[Progress], None]) -> Iterator[None]:
+        self._listeners.append(listener)
+        try:
+            yield
+        finally:
+            self._listeners.remove(listener)
+
+    @contextmanager
+    def on_ctrl_c(self) -> Iterator[None]:
+        """Let Ctrl-C checkpoint before it raises, unless the program handles the signal itself."""
+        ours = threading.current_thread() is threading.main_thread()
+        if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+
+        def stop(*_: object) -> None:
+            self.stop()
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        signal.signal(signal.SIGINT, stop)
+        try:
+            yield
+        finally:
+            pressed = signal.signal(signal.SIGINT, signal.default_int_handler) is not stop
+        if pressed:
+            raise KeyboardInterrupt
 
     def result(self, future: "Future[T]") -> T:
         """Wait for another thread's work, but not past a request to pause."""

@@ -1,41 +1,63 @@
 """A job: a source, a method and a folder, taken through the stages of a run."""
 
 import os
-import signal
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
 import pyarrow as pa
 
-from streamclust.control import Control, Pause, Progress
+from streamclust.control import Control, Pause
 from streamclust.errors import InputError, StreamclustError
 from streamclust.methods.base import Method
 from streamclust.methods.registry import method_class, method_from
 from streamclust.model import Model
 from streamclust.options import OptionArguments, Options
+from streamclust.remote.dataset import PartsDataset
+from streamclust.remote.read import check_method, read_parts
+from streamclust.remote.scan import scan_parts
 from streamclust.result import Result
 from streamclust.settings import refuse_changes, settings_of, source_from
 from streamclust.sinks.base import Sink
 from streamclust.sinks.output import sink_for
 from streamclust.sources.source import Source
-from streamclust.stages import begin, check, finish, match, publish, read, scan, start
+from streamclust.stages import (
+    begin,
+    check,
+    columns,
+    finish,
+    group,
+    match,
+    publish,
+    read,
+    scan,
+    start,
+)
 from streamclust.stages.work import Work
 from streamclust.status import Status, status_of
 from streamclust.store.folder import JobFolder, Writer
 from streamclust.store.manifest import Manifest, Scan, manifest_from, read_manifest
 
-_STAGES: dict[str, Callable[[Work], None]] = {
+Stage = Callable[[Work], Scan | None]
+
+_STAGES: dict[str, Stage] = {
     "read": read.read,
-    "group": read.group,
+    "group": group.group,
     "check": check.check,
     "match": match.match,
     "start": start.start,
     "carry": scan.carry,
+    "scan": scan.scan,
     "done": finish.finish,
+}
+_STAGES_IN_PARTS: dict[str, Stage] = {
+    **_STAGES,
+    "read": partial(read.read, spool=read_parts),
+    "start": partial(start.start, dataset=PartsDataset),
+    "scan": scan_parts,
 }
 
 
@@ -157,32 +179,30 @@ class Job:
     def _work(self, control: Control, *, single: bool) -> Scan | None:
         """Hold the lock and work: to the end, to a pause, or for a `single` scan."""
         sink = self._preflight()
-        with _interruptible(control), self._folder.writer(discard_damaged=self._restart) as writer:
-            manifest = (
-                Manifest()
-                if writer.content is None
-                else manifest_from(writer.content, self._folder)
-            )
+        with control.on_ctrl_c(), self._folder.writer(discard_damaged=self._restart) as writer:
+            content = writer.content
+            manifest = Manifest() if content is None else manifest_from(content, self._folder)
             if not self._restart:
                 self._refuse_changes(manifest)
             work = Work(writer, manifest, self._source, self._method, self._options, control)
             last = None
-            with _recording_failure(writer), _reporting(control, writer), suppress(Pause):
+            with (
+                _recording_failure(writer),
+                control.telling(writer.report),
+                closing(work),
+                suppress(Pause),
+            ):
                 begin.begin(work, self._settings, restart=self._restart)
                 self._restart = self._finished = False
                 if sink is not None:
                     sink.check()
-                while manifest.run is not None:
-                    if manifest.run.stage != "scan":
-                        _STAGES[manifest.run.stage](work)
-                    elif len(manifest.run.scans) >= self._options.max_scans and not scan.under_way(
-                        manifest.run
-                    ):
-                        manifest.run.stage = "done"
-                    elif single and last:
+                while run := manifest.run:
+                    if run.stage == "scan" and scan.used_up(run, self._options.max_scans):
+                        run.stage = "done"
+                    if run.stage == "scan" and single and last:
                         return last
-                    else:
-                        last = scan.scan(work)
+                    stages = _STAGES if run.parts is None else _STAGES_IN_PARTS
+                    last = stages[run.stage](work) or last
                 publish.publish(work, sink)
                 self._finished = True
             return last
@@ -190,6 +210,8 @@ class Job:
     def _preflight(self) -> Sink | None:
         """Refuse what can be refused before a new folder is made."""
         resources = self._options.resources(None)
+        if self._options.scheduler is not None:
+            check_method(self._method)
         if self._source._includes(self._folder.data.path / "lines.parquet"):
             raise InputError(
                 f"The job folder {self.path} lies within the source. Name a folder elsewhere."
@@ -203,43 +225,8 @@ class Job:
         )
         if not self.path.exists() and self._source._location() is not None:
             with self._source._reading(resources) as cursor:
-                read.inspect(self._source, self._method, cursor)
+                columns.inspect(self._source, self._method, cursor)
         return sink
-
-
-@contextmanager
-def _interruptible(control: Control) -> Iterator[None]:
-    """Let Ctrl-C checkpoint before it raises, unless the program handles the signal itself."""
-    ours = threading.current_thread() is threading.main_thread()
-    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    pressed = []
-
-    def stop(*_: object) -> None:
-        pressed.append(True)
-        control.stop()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, stop)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if pressed:
-        raise KeyboardInterrupt
-
-
-@contextmanager
-def _reporting(control: Control, writer: Writer) -> Iterator[None]:
-    def tell(progress: Progress) -> None:
-        writer.report(asdict(progress))
-
-    control.listeners.append(tell)
-    try:
-        yield
-    finally:
-        control.listeners.remove(tell)
 
 
 @contextmanager
@@ -254,13 +241,9 @@ def _recording_failure(writer: Writer) -> Iterator[None]:
             manifest.error = (
                 str(error) if isinstance(error, StreamclustError) else type(error).__name__
             )
-            run = manifest.run
-            if run and (
-                isinstance(error, read.RowsError) or not (run.position or run.stage != "read")
-            ):
-                manifest.run = (
-                    None  # nothing in it is worth resuming, and its settings may be the fault
-                )
+            # With nothing in the run worth resuming, the next command is free to change settings.
+            if manifest.run and (isinstance(error, read.RowsError) or not manifest.run.resumable):
+                manifest.run = None
             with suppress(StreamclustError):
                 writer.commit(asdict(manifest))
         raise

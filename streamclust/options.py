@@ -24,6 +24,7 @@ class OptionArguments(TypedDict, total=False):
     memory: str | int
     threads: int | None
     append_only: bool
+    scheduler: Any
     output: str | os.PathLike[str] | None
     output_table: str | None
     output_url: Any
@@ -38,6 +39,7 @@ class Options:
     memory: int = 1_000_000_000
     threads: int | None = None
     append_only: bool = False
+    scheduler: Any = None
     output: str | None = None
     output_table: str | None = None
     #: A URL or an engine, so it may hold a password and is never stored as it is.
@@ -78,10 +80,10 @@ class Options:
             raise InputError("--output-url needs --output-table, to name the table there.")
 
     def resources(self, scratch: Path | None) -> Resources:
-        return Resources(self.memory, self.threads or processors(), scratch)
+        return Resources(self.memory, self.threads or processors(), scratch, self.scheduler)
 
     def remembered(self) -> dict[str, Any]:
-        """What `Job.open` starts from. A time limit and a thread count belong to one command."""
+        """What `Job.open` starts from. A time limit, threads and workers belong to one command."""
         from streamclust.sources.database import database_location
 
         names = (

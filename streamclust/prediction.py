@@ -1,10 +1,8 @@
 """Streams any source through a fitted model."""
 
 import tempfile
-from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -23,8 +21,10 @@ from streamclust.encoding.projection import Projection
 from streamclust.encoding.shape import Shape, shape_like
 from streamclust.errors import InputError
 from streamclust.methods.base import Labels
+from streamclust.remote.workers import in_parts, workers_at
 from streamclust.resources import Resources
 from streamclust.sources.cursor import Cursor
+from streamclust.sources.parquet import ParquetPart
 from streamclust.sources.source import Source
 from streamclust.store.files import DataFiles
 from streamclust.store.snapshot import Snapshot
@@ -67,47 +67,63 @@ def _as_fitted(source: Source, model: Snapshot) -> Source:
 def _batches(
     model: Snapshot, label: Labeller, source: Source, resources: Resources, control: Control
 ) -> Iterator[pa.RecordBatch]:
-    with tempfile.TemporaryDirectory(prefix="streamclust-") as scratch:
+    with ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="streamclust-"))
         resources = replace(resources, scratch=Path(scratch))
-        with source._reading(resources) as cursor:
-            shape = shape_like(model.shape, source, cursor)
-            if "score" in map(str.casefold, shape.key):
-                raise InputError(
-                    "The key column 'score' has the name that the scores need. Rename it."
-                )
-            # Reading starts from the model's own items, so a higher code is an unknown item.
-            items = model.space.items
-            known = items.select(np.ones(len(items), bool), model.shape.item_columns)
-            projection = Projection(known, model.space)
+        cursor = stack.enter_context(source._reading(resources))
+        shape = shape_like(model.shape, source, cursor)
+        if "score" in map(str.casefold, shape.key):
+            raise InputError("The key column 'score' has the name that the scores need. Rename it.")
+        # Reading starts from the model's own items, so a higher code is an unknown item.
+        items = model.space.items
+        known = items.select(np.ones(len(items), bool), model.shape.item_columns)
+        labelled = partial(_labelled, label, Projection(known, model.space))
+        tasks: Iterator[Callable[[], list[pa.RecordBatch]]]
+        if resources.scheduler is None:
+            encoded = stack.enter_context(
+                closing(_encoded(cursor, shape, known, resources, control))
+            )
+            tasks = (partial(labelled, [part]) for part in encoded)
+        else:
+            each = partial(_on_worker, labelled, shape, known, resources.for_task())
+            tasks = (partial(each, part) for part in in_parts(cursor, shape).parts())
+        done = 0
+        for batches in stack.enter_context(workers_at(resources, control)).ordered(tasks):
+            for batch in batches:
+                rows = np.arange(done, done + len(batch), dtype=np.int64)
+                yield batch if shape.key else batch.add_column(0, "row", pa.array(rows))
+                done += len(batch)
+        if not done:
+            raise InputError(f"There are no rows in {cursor.name}: it is empty.")
 
-            def labelled(part: Encoded, first: int) -> pa.RecordBatch:
-                clusters, scores = label(projection.rows(part.rows))
-                keys = part.keys
-                if keys is None:
-                    keys = pa.record_batch(
-                        {"row": np.arange(first, first + len(clusters), dtype=np.int64)}
-                    )
-                return keys.append_column("cluster", pa.array(clusters)).append_column(
-                    "score", pa.array(scores)
-                )
 
-            done = 0
-            waiting: deque[Future[pa.RecordBatch]] = deque()
-            with ThreadPoolExecutor(resources.threads) as pool:
-                for part in _encoded(cursor, shape, known, resources, control):
-                    waiting.append(pool.submit(labelled, part, done))
-                    done += len(part.rows)
-                    if len(waiting) > resources.threads:
-                        yield waiting.popleft().result()
-                while waiting:
-                    yield waiting.popleft().result()
-            if not done:
-                raise InputError(f"There are no rows in {cursor.name}: it is empty.")
+def _labelled(
+    label: Labeller, projection: Projection, parts: Iterable[Encoded]
+) -> list[pa.RecordBatch]:
+    batches = []
+    for part in parts:
+        clusters, scores = label(projection.rows(part.rows))
+        batch = pa.record_batch({"cluster": clusters, "score": scores})
+        if part.keys is not None:
+            fields = [*part.keys.schema, *batch.schema]
+            batch = pa.record_batch([*part.keys.columns, *batch.columns], schema=pa.schema(fields))
+        batches.append(batch)
+    return batches
+
+
+def _on_worker(
+    labelled: Callable[[Iterable[Encoded]], list[pa.RecordBatch]],
+    shape: Shape,
+    known: Items,
+    resources: Resources,
+    part: ParquetPart,
+) -> list[pa.RecordBatch]:
+    return labelled(_encoded(part.cursor(resources), shape, known, resources, Control()))
 
 
 def _encoded(
     cursor: Cursor, shape: Shape, known: Items, resources: Resources, control: Control
-) -> Iterator[Encoded]:
+) -> Generator[Encoded, None, None]:
     encoder = Encoder(shape, resources.memory, None if shape.lines else known)
 
     def parts() -> Iterator[Encoded]:

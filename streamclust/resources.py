@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import duckdb
@@ -28,6 +28,12 @@ class Resources:
     threads: int = field(default_factory=processors)
     #: A folder to spill to, which may not exist yet. Without one, nothing is spilled.
     scratch: Path | None = None
+    #: A Dask scheduler's address, or a client.
+    scheduler: Any = None
+
+    def for_task(self) -> "Resources":
+        """What one task on a worker may use."""
+        return Resources(self.memory, threads=1)
 
     @property
     def for_features(self) -> int:

@@ -35,8 +35,8 @@ def refuse_changes(stored: dict[str, Any], wanted: dict[str, Any], folder: Path)
     stored = settings_of(source_from(stored), method_from(stored))
     names = ["method"] if stored["method"] != wanted["method"] else list(wanted)
     changes = [
-        f"{'the source' if name == 'source' else flag(name)} was {_shown(stored[name], name)} "
-        f"and is now {_shown(wanted[name], name)}"
+        f"{'the source' if name == 'source' else flag(name)} was {shown(stored[name], name)} "
+        f"and is now {shown(wanted[name], name)}"
         for name in names
         if stored[name] != wanted[name]
     ]
@@ -47,7 +47,7 @@ def refuse_changes(stored: dict[str, Any], wanted: dict[str, Any], folder: Path)
         )
 
 
-def _shown(value: Any, name: str) -> str:
+def shown(value: Any, name: str) -> str:
     if value is None or value == []:
         return "data in memory" if name == "source" else "not given"
     return repr(",".join(value) if isinstance(value, list) else value)

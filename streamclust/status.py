@@ -70,17 +70,8 @@ def _checkpointed(manifest: Manifest) -> dict[str, Any] | None:
     if run is None:
         waiting = manifest.result is not None and not manifest.published
         return {"stage": "publish", "done": 0, "total": None} if waiting else None
-    segments = run.spool.segments[run.first_segment :]
-    rows = sum(segment.rows for segment in segments)
     if run.stage in ("scan", "carry"):
-        done = run.place.row + sum(
-            s.rows for s in segments[: run.place.segment - run.first_segment]
-        )
         stage = f"scan {len(run.scans) + 1}" if run.stage == "scan" else run.stage
-        return {"stage": stage, "done": done, "total": rows}
-    done = run.lines.rows if run.lines and run.stage == "read" else rows
-    return {
-        "stage": run.stage,
-        "done": done if run.stage in ("read", "group") else 0,
-        "total": None,
-    }
+        return {"stage": stage, "done": run.rows_scanned, "total": run.new_rows}
+    read = {"read": run.lines.rows if run.lines else run.new_rows, "group": run.new_rows}
+    return {"stage": run.stage, "done": read.get(run.stage, 0), "total": None}

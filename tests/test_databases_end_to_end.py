@@ -138,7 +138,7 @@ def test_a_write_that_was_stopped_is_all_that_is_left_to_do(server, tmp_path, ca
         wait_for(server, job, "LOCK TABLE", "`labels` TO")
         job.send_signal(signal.SIGTERM)
         assert job.wait() == 75
-    assert labels_in(server) in (old, wanted)
+    assert labels_in(server) == old
     server.execute("DROP VIEW padded")
     assert fit(server.data, tmp_path / "job", *options) == 0, capsys.readouterr().err
     assert labels_in(server) == wanted

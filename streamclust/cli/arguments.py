@@ -123,6 +123,12 @@ def add_running(parser: Parser, *, resumable: bool = True) -> "argparse._Argumen
     return group
 
 
+def add_scheduler(group: "argparse._ArgumentGroup") -> None:
+    group.add_argument(
+        "--scheduler", metavar="ADDRESS", help="share the work on Parquet files among Dask workers"
+    )
+
+
 def add_output(parser: Parser) -> None:
     group = parser.add_argument_group("output")
     group.add_argument(

@@ -27,7 +27,7 @@ The same command resumes an unfinished job and refreshes a finished one.
 """
 _METHOD_OPTIONS = (
     "repulsion", "clusters", "max_clusters", "seed", "starts", "objective", "unlike",
-    "quality_weight", "kernel", "landmarks", "weights",
+    "quality_weight", "kernel", "landmarks", "weights", "sample_size",
 )  # fmt: skip
 _MAIN_CLUSTERS = 20
 
@@ -81,6 +81,7 @@ def register(commands: shared.Commands) -> None:
         help="refresh by reading only new keys or new Parquet files",
     )
     running.add_argument("--restart", action="store_true", help="start over, with any settings")
+    shared.add_scheduler(running)
     shared.add_output(parser)
 
 
@@ -128,6 +129,7 @@ def _add_method(group: "argparse._ArgumentGroup") -> None:
         choices=["equal", "inverse-variance"],
         help="forward: how items count in a distance (default: equal)",
     )
+    add("--sample-size", metavar="N", type=int, help="forward: the rows that it searches")
 
 
 def _clusters(text: str) -> int | str:

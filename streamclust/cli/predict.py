@@ -30,13 +30,15 @@ def register(commands: shared.Commands) -> None:
     parser.add_argument("job", metavar="DIR", help="the job's folder, or a saved model")
     shared.add_source(parser, choose_columns=False)
     shared.add_missing(parser.add_argument_group("items"))
-    shared.add_running(parser, resumable=False)
+    shared.add_scheduler(shared.add_running(parser, resumable=False))
     shared.add_output(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     options = Options.parse(
-        **shared.given(arguments, "memory", "threads", "output", "output_table", "output_url")
+        **shared.given(
+            arguments, "memory", "threads", "scheduler", "output", "output_table", "output_url"
+        )
     )
     if not (options.output or options.output_table):
         raise InputError("Say where the labels go, with --output or --output-table.")

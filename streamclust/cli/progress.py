@@ -47,13 +47,13 @@ def watched(arguments: argparse.Namespace) -> Iterator[Control]:
 
     before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
     display = _Bar() if sys.stderr.isatty() and os.environ.get("TERM") != "dumb" else _Lines()
-    control.listeners.append(display.advance)
     log = logging.getLogger("streamclust")
     level = log.level
     log.addHandler(display)
     log.setLevel(logging.INFO)
     try:
-        yield control
+        with control.telling(display.advance):
+            yield control
     finally:
         log.removeHandler(display)
         log.setLevel(level)

@@ -7,6 +7,7 @@ from streamclust.cli import arguments as shared
 from streamclust.cli.terminal import show, show_json, table
 from streamclust.status import Status, status_of
 from streamclust.store.folder import JobFolder
+from streamclust.store.manifest import KIND
 from streamclust.units import plural
 
 _EXAMPLES = """\
@@ -32,7 +33,15 @@ def register(commands: shared.Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    status = status_of(JobFolder(arguments.job))
+    folder = JobFolder(arguments.job)
+    content = folder.read()
+    if content is not None and content.get("kind") != KIND:
+        from streamclust.relations import summary
+
+        search = summary(content, running=folder.is_locked())
+        show_json(search) if arguments.json else _show_search(search)
+        return 0
+    status = status_of(folder)
     if arguments.json:
         show_json(status.to_dict())
     else:
@@ -71,6 +80,11 @@ def _show(status: Status) -> None:
         )
     if len(status.runs) > 1 and status.runs[-1]["kind"] != "fit":
         _show_sizes(status.runs[-2]["sizes"], status.runs[-1]["sizes"])
+
+
+def _show_search(search: dict[str, Any]) -> None:
+    show(f"State:    {search['state']}{_whereabouts(search['progress'])}", "Method:   CARE")
+    show(*(f"Found:    {each['equation']}" for each in search.get("correlations", ())))
 
 
 def _whereabouts(progress: dict[str, Any] | None) -> str:

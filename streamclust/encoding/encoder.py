@@ -13,7 +13,14 @@ from streamclust._ext.vocabulary import Dictionary, Vocabulary
 from streamclust.encoding.items import Items
 from streamclust.encoding.keys import key_columns
 from streamclust.encoding.shape import Shape
-from streamclust.encoding.values import Array, ColumnIndexer, as_numbers, as_text, without_missing
+from streamclust.encoding.values import (
+    Array,
+    ColumnIndexer,
+    as_numbers,
+    as_text,
+    dictionary_of,
+    without_missing,
+)
 from streamclust.errors import InputError, MemoryBudgetError
 
 MOST_ITEMS = 50_000_000
@@ -53,6 +60,12 @@ class Encoder:
 
     def items(self) -> Items:
         return Items.from_vocabulary(self.vocabulary, self.shape.columns)
+
+    def take_in(self, items: Items) -> NDArray[np.uint32]:
+        """Add the items that another encoder met, in its order, and return their codes here."""
+        codes = self.vocabulary.extend(items.column_of, dictionary_of(0, items.values))
+        self._check_limits()
+        return codes
 
     def encode(self, batch: pa.RecordBatch, schema: pa.Schema, first_row: int) -> Iterator[Encoded]:
         """`schema` is the cursor's, and `first_row` counts the rows before, for messages."""
@@ -95,6 +108,11 @@ class Encoder:
         return pa.record_batch(texts) if texts else None
 
     def _lists(self, ends: NDArray[np.int32], codes: NDArray[np.uint32]) -> Array:
+        self._check_limits()
+        values = pa.array(narrow(codes, len(self.vocabulary)))
+        return pa.ListArray.from_arrays(pa.array(ends, pa.int32()), values)
+
+    def _check_limits(self) -> None:
         size = len(self.vocabulary)
         if size > MOST_ITEMS:
             raise InputError(
@@ -106,7 +124,6 @@ class Encoder:
                 f"The {size:,} distinct items read so far are too many for the memory allowed. "
                 "Raise --memory, or check that no identifier is read as items."
             )
-        return pa.ListArray.from_arrays(pa.array(ends, pa.int32()), pa.array(narrow(codes, size)))
 
 
 def check_basket(size: int) -> None:

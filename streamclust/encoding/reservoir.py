@@ -34,26 +34,34 @@ class Reservoir:
     the sample of the whole, and the front of a sample is the smaller sample.
     """
 
-    def __init__(self, size: int, seed: int) -> None:
+    def __init__(self, size: int, seed: int, share: float = 1.0) -> None:
+        """Rows whose priority is not in the lowest `share` of all possible ones are passed over."""
         self.size = size
         self.seed = seed
         self.rows: Rows | None = None
         self.ranks: NDArray[np.uint64] = np.zeros(0, dtype=np.uint64)
+        self._ceiling = np.uint64(min(2**64 - 1, int(share * 2**64)))
 
-    def offer(self, rows: Rows, first: int, eligible: NDArray[np.bool_] | None = None) -> None:
-        """Consider rows that start at row number `first` of the stream."""
+    def offer(self, rows: Rows, first: int) -> None:
+        """Consider rows that start at row number `first` of the stream, but not the empty ones."""
         ranks = priorities(self.seed, first, len(rows))
-        wanted = np.ones(len(rows), dtype=bool) if eligible is None else eligible
-        if 0 < self.size == len(self.ranks):
-            wanted = wanted & (ranks < self.ranks[-1])
-        chosen = np.flatnonzero(wanted)
+        usable = rows.lengths > 0
+        if rows.numbers is not None:
+            usable |= ~np.isnan(rows.numbers).all(axis=1)
+        chosen = np.flatnonzero(usable & (ranks <= self._ceiling))
         if len(chosen) > self.size:
             chosen = chosen[np.argpartition(ranks[chosen], self.size)[: self.size]]
-        self.merge(rows.take(chosen), ranks[chosen])
+        self._add(rows.take(chosen), ranks[chosen])
 
-    def merge(self, rows: Rows, ranks: NDArray[np.uint64]) -> None:
+    def merge(self, other: "Reservoir") -> None:
         """Take in the sample of another part of the stream."""
+        if other.rows is not None:
+            self._add(other.rows, other.ranks)
+
+    def _add(self, rows: Rows, ranks: NDArray[np.uint64]) -> None:
         if self.rows is not None:
             rows, ranks = Rows.concatenate([self.rows, rows]), np.concatenate([self.ranks, ranks])
         kept = np.argsort(ranks, kind="stable")[: self.size]
         self.rows, self.ranks = rows.take(kept), ranks[kept]
+        if 0 < self.size == len(kept):
+            self._ceiling = self.ranks[-1]

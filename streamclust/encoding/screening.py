@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from streamclust._ext.vocabulary import Vocabulary
 from streamclust.encoding.shape import Shape
 from streamclust.encoding.values import Array, as_text, parse_numbers, without_missing
 
@@ -77,6 +78,13 @@ def screen_head(shape: Shape, head: list[pa.RecordBatch], settled: set[str]) -> 
             shape.left_out[name] = why
     shape.columns = shape.item_columns
     shape.numeric = [name for name in shape.numeric if name not in shape.left_out]
+
+
+def drop_overgrown(shape: Shape, vocabulary: Vocabulary) -> None:
+    """Stop encoding an identifier that the first rows hid, before it fills the memory."""
+    if len(vocabulary) > MOST_VALUES:
+        for j in np.flatnonzero(np.bincount(vocabulary.item_columns()) > MOST_VALUES):
+            shape.left_out[shape.columns[j]] = IDENTIFIER
 
 
 def _numeric_objection(text: Array) -> str | None:

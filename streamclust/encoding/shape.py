@@ -47,6 +47,9 @@ class Shape:
     def number_columns(self) -> list[str]:
         return self.numeric or self.binned
 
+    def copy(self) -> "Shape":
+        return replace(self, left_out=dict(self.left_out))
+
     def needed(self) -> list[str]:
         items = self.item_columns if self.item is None else [self.item]
         return list(dict.fromkeys([*self.key, *items, *self.number_columns, *self.unlike_columns]))

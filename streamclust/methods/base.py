@@ -9,7 +9,7 @@ rows in blocks. The scan loop checkpoints a learner between any two blocks, so:
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from numbers import Integral
 from typing import Any, ClassVar, Protocol
@@ -132,6 +132,17 @@ class Learner(ABC):
         """At a refresh, count rows in the slots that they had or inherited; may change those."""
         self.features.add(rows, labels)
 
+    def opened(self) -> NDArray[np.intp]:
+        """The slots in which `assign` has opened a cluster since this learner was restored."""
+        return np.zeros(0, np.intp)
+
+    def admit(self, other: Features, opened: NDArray[np.intp], reserved: Sequence[int]) -> Labels:
+        """Count in the clusters that a copy of this learner `opened`, and return their slots here.
+
+        The `reserved` slots count as occupied, even if they are empty just now.
+        """
+        raise NotImplementedError("only a method that opens clusters admits them")
+
     def summary(self) -> str:
         """One line on what runs and what was chosen, such as "CLOPE, repulsion 2.6"."""
         return type(self).__name__
@@ -186,6 +197,11 @@ class Method(ABC):
     def _unlike(self) -> tuple[str, ...]:
         """The columns and job folders whose classes the method wants in `Rows.given`."""
         return ()
+
+    @property
+    def _in_parts(self) -> bool:
+        """Whether workers can share a scan: all that it changes is in the features."""
+        return not (self._numeric or self._unlike)
 
     def _check_shape(self, *, wide: bool) -> None:  # noqa: B027 - most methods take both
         """Refuse baskets, or wide tables, before anything is read."""

@@ -12,7 +12,6 @@ import pyarrow as pa
 
 from streamclust.control import Control, Pause
 from streamclust.errors import InputError, StreamclustError
-from streamclust.job import _interruptible, _reporting
 from streamclust.methods.care.settings import Settings, whole_number
 from streamclust.options import Options
 from streamclust.relations.findings import Correlations
@@ -64,7 +63,7 @@ def correlations(
     )
     control = Control(time_limit=options.time_limit, checkpoint_every=options.checkpoint_every)
     source = _as_table(source if isinstance(source, Source) else Source(source))
-    with _interruptible(control):
+    with control.on_ctrl_c():
         result = find(source, settings, options, control, job, restart=restart, max_sets=max_sets)
     if result is None:
         raise PausedError("Paused at a checkpoint. Make the same call again to go on.")
@@ -103,7 +102,7 @@ def find(
         run = Run(source, cursor, settings, resources, control, limit)
         if folder is None:
             return run.finish(State(), None)
-        with folder.writer(discard_damaged=restart) as writer, _reporting(control, writer):
+        with folder.writer(discard_damaged=restart) as writer, control.telling(writer.report):
             state = _opening_state(run, writer, restart)
             if state.stage != "done":
                 return run.finish(state, writer)

@@ -11,7 +11,7 @@ from streamclust.methods.care.search import SearchState
 from streamclust.options import flag
 from streamclust.relations.cells import Column
 from streamclust.relations.findings import Correlations
-from streamclust.settings import _shown
+from streamclust.settings import shown
 from streamclust.store.files import DataFiles, FileRef
 from streamclust.store.folder import JobFolder
 from streamclust.store.records import load
@@ -57,7 +57,7 @@ def require_kind(content: dict[str, Any], folder: JobFolder) -> None:
 def refuse_changes(state: State, settings: dict[str, Any], folder: JobFolder) -> None:
     differences = [
         f"{'the source' if name == 'source' else flag(name)} was "
-        f"{_shown(state.settings.get(name), name)} and is now {_shown(value, name)}"
+        f"{shown(state.settings.get(name), name)} and is now {shown(value, name)}"
         for name, value in settings.items()
         if state.settings.get(name) != value
     ]

@@ -22,3 +22,6 @@ class Sink(ABC):
         On any failure the destination stays as it was. What `labels` raises passes through
         unchanged: that is how a job pauses in mid-write.
         """
+
+    def interrupt(self) -> None:  # noqa: B027 - optional for sinks that never wait for long
+        """Make a `publish` that is waiting on another thread give up."""

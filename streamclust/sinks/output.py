@@ -58,7 +58,6 @@ def write(
                 done += len(batch)
 
     key = tuple(labels.schema.names[: labels.schema.names.index("cluster")])
-    control.call(
-        lambda: sink.publish(pa.RecordBatchReader.from_batches(labels.schema, watched()), key)
-    )
+    reader = pa.RecordBatchReader.from_batches(labels.schema, watched())
+    control.call(lambda: sink.publish(reader, key), sink.interrupt)
     log.info("Wrote the labels to %s.", sink.name)

@@ -123,6 +123,10 @@ class ParquetCursor(Cursor):
         """Pieces that together hold every row, in reading order."""
         return [self._part(file, groups) for file in self._files for groups in self._runs(file)]
 
+    def end(self) -> Position:
+        """The position after all the files."""
+        return {"read": _pack({file.name: file.stamp for file in self._files})}
+
     def read(
         self,
         columns: Sequence[str] | None = None,

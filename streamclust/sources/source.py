@@ -81,7 +81,11 @@ class Source:
         text = TextOptions(self.baskets, self.no_header, self.delimiter, self.encoding)
         if self._is_database:
             self._refuse_text_options(text)
-            return open_database(self.data, table=self.table, query=self.query, resources=resources)
+            table = open_database(
+                self.data, table=self.table, query=self.query, resources=resources
+            )
+            table.keyed = bool(self.key)
+            return table
         if self._is_path:
             cursor = open_files(self.data, text, resources)
         else:

@@ -13,7 +13,8 @@ from streamclust.encoding.shape import Shape, require_columns
 from streamclust.encoding.values import is_text
 from streamclust.errors import InputError
 from streamclust.names import listing
-from streamclust.stages.read import RowsError, tell_left_out
+from streamclust.stages.columns import may_drop_columns, tell_left_out
+from streamclust.stages.read import RowsError
 from streamclust.stages.unlike import join_other_jobs
 from streamclust.stages.work import Work, shape_used
 from streamclust.store.spool import key_schema, read_keys
@@ -73,8 +74,7 @@ def _screen(work: Work, shape: Shape) -> None:
         if name in shape.left_out or sizes[j] <= screening.FEW_NUMBERS:
             continue
         values = items.of_column(j)
-        # A column that a job has used stays in use, so that its clusters keep their meaning.
-        if run.kind == "fit" and (why := screening.objection(values)):
+        if may_drop_columns(work, shape) and (why := screening.objection(values)):
             shape.left_out[name] = why
         elif screening.doubtful(values):
             doubtful.append(name)

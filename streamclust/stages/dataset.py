@@ -20,7 +20,7 @@ class SpoolDataset:
 
     def __init__(self, work: Work, space: Space) -> None:
         self._work = work
-        self._projection = Projection(work.items_of(work.run.spool, work.run), space)
+        self._space = space
         self.layout = layout_of(space, work.resources)
         self.rows = work.run.spool.rows
         self._counts: NDArray[np.int64] | None = None
@@ -31,21 +31,13 @@ class SpoolDataset:
 
     def counts(self) -> NDArray[np.int64]:
         if self._counts is None:
-            counts = np.zeros(self.layout.items, np.int64)
-            for _, rows in self._pass():
-                rows.count_items(counts)
-            self._counts = counts
+            self._counts = self._count()
         return self._counts
 
     def sample(self, size: int) -> Rows:
         held = self._reservoir
         if held.rows is None or (size > held.size == len(held.rows)):
-            held = self._reservoir = Reservoir(size, held.seed)
-            for first, rows in self._pass():
-                usable = rows.lengths > 0
-                if rows.numbers is not None:
-                    usable |= ~np.isnan(rows.numbers).all(axis=1)
-                held.offer(rows, first, usable)
+            held = self._reservoir = self._draw(size)
         assert held.rows is not None
         return held.rows.slice(0, size)
 
@@ -68,11 +60,22 @@ class SpoolDataset:
                 list(self._steps),
             )
 
+    def _count(self) -> NDArray[np.int64]:
+        counts = np.zeros(self.layout.items, np.int64)
+        for _, rows in self._pass():
+            rows.count_items(counts)
+        return counts
+
+    def _draw(self, size: int) -> Reservoir:
+        reservoir = Reservoir(size, self._work.method.seed)
+        for first, rows in self._pass():
+            reservoir.offer(rows, first)
+        return reservoir
+
     def _pass(self) -> Iterator[tuple[int, Rows]]:
-        work, first = self._work, 0
-        with closing(
-            work.control.ahead(blocks(work.files, work.run.spool.segments, self._projection))
-        ) as ahead:
+        work, spool, first = self._work, self._work.run.spool, 0
+        projection = Projection(work.items_of(spool, work.run), self._space)
+        with closing(work.control.ahead(blocks(work.files, spool.segments, projection))) as ahead:
             for block in ahead:
                 work.control.report("sample", first, self.rows)
                 work.control.check()

@@ -42,8 +42,8 @@ def measure_drift(work: Work) -> None:
     if sum(map(len, new)) >= _LEAST_ROWS and run.fit["new"] < _MUCH_WORSE * run.fit["old"]:
         run.warnings.append(
             f"New rows fit the clusters much worse than old ones: a mean score of "
-            f"{run.fit['new']:.2g} against {run.fit['old']:.2g}. If the data has drifted for good, "
-            "start over with --restart."
+            f"{run.fit['new']:.2g} against {run.fit['old']:.2g}. Unless this run gives them "
+            "clusters of their own, consider a fresh fit with --restart."
         )
         log.warning(run.warnings[-1])
 

@@ -30,8 +30,9 @@ def scan(work: Work) -> Scan:
     return record_scan(work, settled=learner.end_scan())
 
 
-def under_way(run: Run) -> bool:
-    return run.place != Place(run.first_segment)
+def used_up(run: Run, max_scans: int) -> bool:
+    """Whether the limit, which may have been lowered, allows no more. A scan under way may end."""
+    return len(run.scans) >= max_scans and run.place == Place(run.first_segment) and not run.wave
 
 
 def record_scan(work: Work, *, settled: bool) -> Scan:
@@ -97,11 +98,7 @@ class _Sweep:
     def run(self) -> None:
         work, run = self._work, self._work.run
         projection = Projection(work.items_of(run.spool, run), work.current_model().space)
-        ahead = self._segments[run.first_segment :]
-        self._total = sum(segment.rows for segment in ahead)
-        self._done = run.place.row + sum(
-            s.rows for s in ahead[: run.place.segment - run.first_segment]
-        )
+        self._done, self._total = run.rows_scanned, run.new_rows
         work.control.report(self._name, self._done, self._total)
         try:
             with closing(

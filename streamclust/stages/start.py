@@ -1,5 +1,6 @@
 """Settles what the items are, and has the method set up its clusters."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -21,12 +22,18 @@ from streamclust.store.manifest import Place
 from streamclust.store.snapshot import Snapshot
 from streamclust.units import plural
 
+Survey = Callable[[Space], SpoolDataset]
 
-def start(work: Work) -> None:
+
+def start(work: Work, dataset: type[SpoolDataset] = SpoolDataset) -> None:
     run, shape = work.run, shape_used(work.run)
     work.control.report("start")
     try:
-        work.model = _extended(work, shape) if run.kind == "append" else _initialised(work, shape)
+        work.model = (
+            _extended(work, shape)
+            if run.kind == "append"
+            else _initialised(work, shape, partial(dataset, work))
+        )
     except InputError as error:
         raise RowsError(*error.args) from error
     run.steps, run.step_names, run.place = None, [], Place(run.first_segment)
@@ -40,10 +47,10 @@ def start(work: Work) -> None:
     work.enter("carry" if run.kind == "refresh" else "scan")
 
 
-def _initialised(work: Work, shape: Shape) -> Snapshot:
+def _initialised(work: Work, shape: Shape, survey: Survey) -> Snapshot:
     before = work.load_model(work.previous) if work.run.kind == "refresh" else None
-    space = _space(work, shape, before.space if before else None)
-    data = SpoolDataset(work, space)
+    space = _space(work, shape, survey, before.space if before else None)
+    data = survey(space)
     try:
         if before is None:
             learner = work.method._start(data)
@@ -63,7 +70,7 @@ def translator(space: Space, into: Space) -> "partial[Rows]":
     return partial(Rows.recode, codes=codes)
 
 
-def _space(work: Work, shape: Shape, before: Space | None) -> Space:
+def _space(work: Work, shape: Shape, survey: Survey, before: Space | None) -> Space:
     read = work.items_of(work.run.spool, work.run)
     items = read.select(np.ones(len(read), bool), shape.item_columns)
     if before is not None and tuple(shape.numeric) != before.numeric:
@@ -72,9 +79,9 @@ def _space(work: Work, shape: Shape, before: Space | None) -> Space:
             "safe; start over with --restart."
         )
     # Ranges stay as they were first cut, so that a cluster keeps its meaning.
-    edges = before.bins if before else _cut(work, shape, items)
+    edges = before.bins if before else _cut(survey, shape, items)
     if support := work.source.min_support:
-        items = _frequent(work, items, support)
+        items = _frequent(survey, items, support)
     if not (len(items) or shape.number_columns):
         raise InputError("No row has an item: every value is NULL, empty or declared --missing.")
     return Space(
@@ -86,22 +93,18 @@ def _space(work: Work, shape: Shape, before: Space | None) -> Space:
     )
 
 
-def _cut(work: Work, shape: Shape, items: Items) -> dict[str, list[float]]:
+def _cut(survey: Survey, shape: Shape, items: Items) -> dict[str, list[float]]:
     if not shape.binned:
         return {}
-    numbers = (
-        SpoolDataset(work, Space(items, numeric=tuple(shape.binned)))
-        .sample(bins.SAMPLE_ROWS)
-        .numbers
-    )
+    numbers = survey(Space(items, numeric=tuple(shape.binned))).sample(bins.SAMPLE_ROWS).numbers
     assert numbers is not None
     return {
         name: bins.edges_of(column) for name, column in zip(shape.binned, numbers.T, strict=True)
     }
 
 
-def _frequent(work: Work, items: Items, support: float) -> Items:
-    data = SpoolDataset(work, Space(items))
+def _frequent(survey: Survey, items: Items, support: float) -> Items:
+    data = survey(Space(items))
     keep = data.counts() / data.rows >= support
     if len(items) and not keep.any():
         raise InputError(

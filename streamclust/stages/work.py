@@ -2,6 +2,7 @@
 
 import logging
 import time
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from streamclust.encoding.items import Items
 from streamclust.encoding.shape import Shape
 from streamclust.methods.base import Method
 from streamclust.options import Options
+from streamclust.remote.workers import Workers, workers_at
 from streamclust.resources import Resources
 from streamclust.sources.source import Source
 from streamclust.store.files import DataFiles
@@ -31,6 +33,8 @@ class Work:
     control: Control
     #: The run's model, while it is in memory.
     model: Snapshot | None = None
+    _open: ExitStack = field(default_factory=ExitStack)
+    _workers: Workers | None = None
     _clock: float = field(default_factory=time.monotonic)
 
     @property
@@ -51,6 +55,15 @@ class Work:
     @cached_property
     def resources(self) -> Resources:
         return self.options.resources(self.writer.folder.scratch)
+
+    def workers(self) -> Workers:
+        """Connects on first use, so that a run that only has to publish needs no cluster."""
+        if self._workers is None:
+            self._workers = self._open.enter_context(workers_at(self.resources, self.control))
+        return self._workers
+
+    def close(self) -> None:
+        self._open.close()
 
     @property
     def uncommitted_seconds(self) -> float:

@@ -16,11 +16,13 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import xxhash
 
+from streamclust.control import Progress
 from streamclust.errors import InputError, JobDamagedError, JobLockedError, StreamclustError
 from streamclust.store.files import DATA_FILE, DataFiles, sync_folder, write_synced, writing_to
 
@@ -164,12 +166,12 @@ class Writer:
             _make_folder(data)
         self._delete(_files_in(before) - _files_in(self.content))
 
-    def report(self, progress: dict[str, Any]) -> None:
+    def report(self, progress: Progress) -> None:
         """Tell `status` how far the run is. Failing to is no reason to stop."""
         draft = self.folder.scratch / _PROGRESS
         with suppress(OSError):
             draft.parent.mkdir(exist_ok=True)
-            draft.write_text(json.dumps(progress))
+            draft.write_text(json.dumps(asdict(progress)))
             draft.rename(self.folder.path / _PROGRESS)
 
     def tidy(self) -> None:

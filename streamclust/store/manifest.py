@@ -10,6 +10,7 @@ from streamclust.store.records import load
 
 KIND = "clusters"
 
+Kind = Literal["fit", "refresh", "append"]
 Stage = Literal["read", "group", "check", "match", "start", "carry", "scan", "done"]
 
 
@@ -60,11 +61,23 @@ class Place:
 
 
 @dataclass
+class Wave:
+    """Parts that workers scan side by side."""
+
+    #: What they all start from.
+    model: FileRef
+    #: The first part after them.
+    end: int
+    #: The slots that held rows in that model, and so may yet receive more.
+    occupied: list[int]
+
+
+@dataclass
 class Run:
     """One reading and clustering of the source, which may span many processes."""
 
     number: int
-    kind: Literal["fit", "refresh", "append"]
+    kind: Kind
     settings: dict[str, Any]
     started: str
     stage: Stage = "read"
@@ -82,6 +95,9 @@ class Run:
     spool: Spool = field(default_factory=Spool)
     #: An append leaves the segments before this one alone.
     first_segment: int = 0
+    #: For a run that workers share: how many segments each part has, and the wave in hand.
+    parts: list[int] | None = None
+    wave: Wave | None = None
 
     #: The finished steps of the method's initialisation, and their results.
     step_names: list[str] = field(default_factory=list)
@@ -110,6 +126,21 @@ class Run:
     changes: dict[str, int] = field(default_factory=dict)
     #: The mean scores of old and of new rows under the model before.
     fit: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def new_rows(self) -> int:
+        """The rows that this run has spooled itself."""
+        return sum(segment.rows for segment in self.spool.segments[self.first_segment :])
+
+    @property
+    def rows_scanned(self) -> int:
+        passed = self.spool.segments[self.first_segment : self.place.segment]
+        return self.place.row + sum(segment.rows for segment in passed)
+
+    @property
+    def resumable(self) -> bool:
+        """Whether there is any work to go on from."""
+        return self.stage != "read" or self.position is not None or bool(self.parts)
 
 
 @dataclass

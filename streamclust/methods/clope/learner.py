@@ -1,5 +1,6 @@
 """CLOPE's clusters while a job runs."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -37,6 +38,7 @@ class ClopeLearner(Learner):
         self.plan = plan
         self.features = features
         self._kernel = self._new_kernel(state.arrays["born"], state.values["next_birth"])
+        self._first_birth = self._kernel.next_birth
         self._capped: bool = state.values["capped"]
         # The births of the clusters at the last merge, and what each was merged into.
         self._members = state.arrays.get("members", none)
@@ -69,6 +71,22 @@ class ClopeLearner(Learner):
     def adopt(self, rows: Rows, labels: Labels) -> None:
         self.features.add(rows, labels)
         self._kernel = self._new_kernel(self._kernel.born, self._kernel.next_birth)
+
+    def opened(self) -> NDArray[np.intp]:
+        born = self._kernel.born
+        fresh = np.flatnonzero(born >= self._first_birth)
+        return fresh[np.argsort(born[fresh])]
+
+    def admit(self, other: Features, opened: NDArray[np.intp], reserved: Sequence[int]) -> Labels:
+        _, items, counts = other.entries()
+        n, ends, w = other.n, np.cumsum(other.w), other.w
+        flags = np.isin(np.arange(self.features.slots), reserved)
+        own = [slice(ends[c] - w[c], ends[c]) for c in opened]
+        slots = [
+            self._kernel.admit(n[c], items[at], counts[at], flags)
+            for c, at in zip(opened, own, strict=True)
+        ]
+        return np.array(slots, np.int32)
 
     def state(self) -> State:
         return State(

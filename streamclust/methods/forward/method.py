@@ -51,6 +51,10 @@ class ForwardSearch(Method):
         if self.weights not in ("equal", "inverse-variance"):
             raise InputError(f"--weights must be equal or inverse-variance, not {self.weights!r}.")
 
+    @property
+    def _in_parts(self) -> bool:
+        return False
+
     def _start(self, data: Dataset) -> Learner:
         return self._search(data, *self._sample(data), None)
 
