@@ -35,6 +35,7 @@ cdef enum:
 
 cdef int32_t GAINS[TABLED]
 cdef double X_LOG_X[TABLED]
+cdef double[3] CHANCE = [0, 1.27, 0.5]
 
 
 cdef inline double growth(double x, double by) noexcept nogil:
@@ -48,6 +49,11 @@ cdef inline int32_t gain_of(count_t count) noexcept nogil:
 
 cdef inline double x_log_x(count_t x) noexcept nogil:
     return X_LOG_X[x] if x < TABLED else x * sc_log(x)
+
+
+cdef inline double chance(count_t x) noexcept nogil:
+    """How far f of a count that was sampled overstates f of its mean, roughly."""
+    return CHANCE[min(x, <count_t> 2)]
 
 
 cdef void fill_tables() noexcept:
@@ -292,13 +298,30 @@ def information(Features features not None):
     return max(0.0, (result + x_log_x(everything)) / max(1, everything))
 
 
+def overstatement(Features features not None):
+    """How much of `information` a sample's clusters owe to chance, up to a constant."""
+    cdef const Table* t = &features.table
+    cdef Py_ssize_t c
+    cdef double total = 0, everything = 0
+    for c in range(t.slots):
+        total += t.singles[c] * chance(1) + (t.w[c] - t.singles[c]) * chance(2)
+        everything += t.s[c]
+    return total / max(1, everything)
+
+
 cdef inline double pooling(count_t a, count_t b) noexcept nogil:
     return x_log_x(a + b) - (x_log_x(a) + x_log_x(b))
+
+
+cdef inline double item_pooling(count_t a, count_t b) noexcept nogil:
+    return pooling(a, b) + (chance(a) + chance(b) - chance(a + b))
 
 
 def merge_costs(Features features not None, label_t slot, bint sizes):
     """What the objective would lose if `slot` merged with each slot; infinite if it cannot.
 
+    The counts are taken as a sample's: two halves of a group differ in their rare items by
+    chance alone, and that must not outweigh a small group.
     With `sizes`, a merge is credited with no longer having to say which of the two a row is in.
     """
     cdef const Table* t = &features.table
@@ -316,11 +339,11 @@ def merge_costs(Features features not None, label_t slot, bint sizes):
             if count and t.row_of[item] >= 0:
                 cells = t.counts + t.row_of[item] * t.stride
                 for c in range(t.slots):
-                    costs[c] -= pooling(count, cells[c])
+                    costs[c] -= item_pooling(count, cells[c])
             elif count:
                 entries = t.lists[item].entries
                 for c in range(t.lists[item].size):
-                    costs[entries[c].cluster] -= pooling(count, entries[c].count)
+                    costs[entries[c].cluster] -= item_pooling(count, entries[c].count)
         for c in range(t.slots):
             costs[c] += pooling(t.s[slot], t.s[c]) - sizes * pooling(t.n[slot], t.n[c])
             if c == slot or t.n[c] == 0 or t.n[slot] == 0:

@@ -54,6 +54,10 @@ class Partition(ABC):
     def value(self) -> float:
         """The objective; higher is better."""
 
+    def promise(self) -> float:
+        """Ranks partitions of one sample by the value that they should reach on the table."""
+        return self.value()
+
     @abstractmethod
     def merges(self, *, keep_small: bool) -> Merges:
         """The order in which to merge the clusters. The partition is of no use afterwards.
@@ -110,6 +114,9 @@ class ShannonPartition(Partition):
 
     def value(self) -> float:
         return shannon.information(self.features) / _NATS_IN_A_BIT
+
+    def promise(self) -> float:
+        return shannon.information(self.features) - shannon.overstatement(self.features)
 
     def merges(self, *, keep_small: bool) -> Merges:
         features, slots = self.features, self.features.slots

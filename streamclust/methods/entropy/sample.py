@@ -17,6 +17,7 @@ from streamclust.methods.ward import Merges, cut
 # Passes end when fewer than this share of the rows move.
 _ROUGHLY, _CLOSELY = 0.02, 0.001
 _ROUGH_PASSES, _CLOSE_PASSES = 6, 20
+_ROWS_TO_MERGE, _ROWS_A_CLUSTER = 16_000, 600
 _ROWS_TO_SHAKE, _SHAKES, _SHAKE_PASSES = 2_000, 30, 10
 # Rows times their length times clusters: roughly half a second's worth.
 _WORK_IN_A_STEP = 2_000_000_000
@@ -141,19 +142,27 @@ class Sample:
 
     def start_by_merging(self, k: int, rng: np.random.Generator) -> Task[Labels]:
         """One try at `k` clusters. Spare ones let every group be found before any is merged."""
-        spare = min(2 * k + 4, 128, len(self) // 8)
-        tree = yield from self.tree(k + spare, rng, keep_small=False)
-        return (yield from self.refine(tree.cut(k)))
+        some = self._first(max(_ROWS_TO_MERGE, _ROWS_A_CLUSTER * k))
+        some = some if len(some.distinct) > k else self
+        spare = min(max(2 * k + 4, 32), 128, len(some) // 8)
+        tree = yield from some.tree(k + spare, rng, keep_small=False)
+        return (yield from self._carry_on(tree.cut(k)))
 
     def start_by_shaking(self, k: int, rng: np.random.Generator) -> Task[Labels]:
         """One try at `k` clusters, as the best of many random partitions of a few rows.
 
         Where rows can be grouped in several ways, merging tends to end in a mix of them.
         """
-        few = self._broad().take(np.arange(min(len(self), _ROWS_TO_SHAKE)))
-        labels = np.full(len(self), UNPLACED, dtype=np.int32)
-        labels[: len(few)] = yield lambda: few._shaken(k, deepcopy(rng))
-        return (yield from self.refine(labels))
+        few = self._first(_ROWS_TO_SHAKE)._broad()
+        labels = yield lambda: few._shaken(k, deepcopy(rng))
+        return (yield from self._carry_on(labels))
+
+    def _first(self, size: int) -> "Sample":
+        return self if size >= len(self) else replace(self, rows=self.rows.slice(0, size))
+
+    def _carry_on(self, labels: Labels) -> Task[Labels]:
+        """From the labels of the first rows to those of all. On few, small clusters overfit."""
+        return self.refine(np.pad(labels, (0, len(self) - len(labels)), constant_values=UNPLACED))
 
     def _shaken(self, k: int, rng: np.random.Generator) -> Labels:
         best, top = np.zeros(len(self), dtype=np.int32), -np.inf

@@ -15,9 +15,7 @@ from streamclust.methods.entropy.likelihood import item_scores, number_scores
 from streamclust.methods.entropy.sample import Sample, Tree, without_gaps
 from streamclust.methods.selection import Scores, select
 
-_ROWS = 40_000
-# A given number of clusters may need fewer rows than that, or more.
-_FEW_CLUSTERS, _ROWS_A_CLUSTER, _LEAST_EACH = 16_000, 600, 50
+_ROWS, _ROWS_A_CLUSTER = 40_000, 50
 # Long rows make a smaller sample, which says as much.
 _OCCURRENCES, _FEWEST_ROWS = 1_000_000, 2_000
 # What a row of numbers counts as, once the Gaussian kernel has made it a vector.
@@ -34,8 +32,9 @@ def draw(data: Dataset, k: int | None) -> Rows:
     length = max(1, int(data.counts().sum()) // max(1, data.rows))
     if data.layout.numbers:
         length = max(_VECTOR, len(data.layout.numbers))
-    size = _ROWS if k is None else min(_ROWS, max(_FEW_CLUSTERS, _ROWS_A_CLUSTER * k))
-    return data.sample(max(min(size, _OCCURRENCES // length), _FEWEST_ROWS, _LEAST_EACH * (k or 1)))
+    return data.sample(
+        max(min(_ROWS, _OCCURRENCES // length), _FEWEST_ROWS, _ROWS_A_CLUSTER * (k or 1))
+    )
 
 
 @dataclass(frozen=True)
@@ -146,4 +145,4 @@ class Search:
             begin = sample.start_by_shaking if shake else sample.start_by_merging
             tasks[f"entropy start {start}"] = begin(k, rng)
         found = steps.run(self.data, tasks)
-        return max(found, key=lambda labels: sample.partition(labels).value())
+        return max(found, key=lambda labels: sample.partition(labels).promise())
