@@ -25,7 +25,8 @@ def translator(old_code):
     def translate(rows):
         codes = old_code[rows.items]
         kept = np.concatenate([[0], np.cumsum(codes >= 0)])[rows.offsets]
-        return Rows(kept, codes[codes >= 0], unknown=rows.lengths - np.diff(kept))
+        beside = {"numbers": rows.numbers, "given": rows.given}
+        return Rows(kept, codes[codes >= 0], unknown=rows.lengths - np.diff(kept), **beside)
 
     return translate
 
