@@ -1,7 +1,7 @@
 """Out-of-core clustering for huge transactional and categorical tables.
 
-The names in `__all__` are the public API, and every submodule is private. Each name is imported
-on first use, so that `streamclust --help` and `streamclust status` need no heavy library.
+The names in `__all__` are the public API, and every submodule but `sklearn` is private. Each name
+is imported on first use, so that `streamclust --help` and `status` need no heavy library.
 """
 
 import importlib
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         MemoryBudgetError,
         StreamclustError,
     )
+    from streamclust.explain.description import Description
     from streamclust.explain.profiles import Cluster, Item
     from streamclust.job import Job
     from streamclust.methods.clope import Clope
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from streamclust.methods.forward import ForwardSearch
     from streamclust.methods.subcad import Subcad
     from streamclust.model import Model
+    from streamclust.oneshot import Clustering, cluster
     from streamclust.relations import Correlation, Correlations, PausedError, correlations
     from streamclust.sources.cursor import Batch, Cursor
     from streamclust.sources.source import Source
@@ -34,9 +36,11 @@ __all__ = [
     "Batch",
     "Clope",
     "Cluster",
+    "Clustering",
     "Correlation",
     "Correlations",
     "Cursor",
+    "Description",
     "ForwardSearch",
     "InputError",
     "Item",
@@ -52,6 +56,7 @@ __all__ = [
     "Status",
     "StreamclustError",
     "Subcad",
+    "cluster",
     "correlations",
 ]
 
@@ -59,9 +64,11 @@ _HOMES = {
     "Batch": "sources.cursor",
     "Clope": "methods.clope",
     "Cluster": "explain.profiles",
+    "Clustering": "oneshot",
     "Correlation": "relations",
     "Correlations": "relations",
     "Cursor": "sources.cursor",
+    "Description": "explain.description",
     "ForwardSearch": "methods.forward",
     "InputError": "errors",
     "Item": "explain.profiles",
@@ -77,6 +84,7 @@ _HOMES = {
     "Status": "status",
     "StreamclustError": "errors",
     "Subcad": "methods.subcad",
+    "cluster": "oneshot",
     "correlations": "relations",
 }
 

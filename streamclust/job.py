@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import pyarrow as pa
 
@@ -40,6 +40,9 @@ from streamclust.stages.work import Work
 from streamclust.status import Status, status_of
 from streamclust.store.folder import JobFolder, Writer
 from streamclust.store.manifest import Manifest, Scan, manifest_from, read_manifest
+
+if TYPE_CHECKING:
+    from streamclust.explain.description import Description
 
 Stage = Callable[[Work], Scan | None]
 
@@ -158,7 +161,30 @@ class Job:
     @property
     def model(self) -> Model:
         """The last finished run's clusters; before there is one, those of the latest checkpoint."""
-        return Model(Result.of(self._folder).model())
+        return Model._of(Result.of(self._folder))
+
+    def describe(self, *, compare: str | None = None, typical: int = 3) -> "Description":
+        """What each cluster of `model` is, with so many `typical` rows. Changes nothing.
+
+        `compare` names a column to cross the clusters with, for which the source is read again.
+        """
+        from streamclust.explain.description import describe_job
+
+        resources = self._options.resources(None)
+        return describe_job(
+            self._folder, self._source, resources, Control(), column=compare, typical=typical
+        )
+
+    def report(self, path: str | os.PathLike[str], *, compare: str | None = None) -> None:
+        """Write the report, one HTML file that works offline. It needs the `report` extra."""
+        from streamclust.explain.report import write_report
+
+        write_report(path, lambda: self.describe(compare=compare), self._folder, self._source)
+
+    def _repr_html_(self) -> str:
+        from streamclust.explain.notebook import job_html
+
+        return job_html(self)
 
     def __repr__(self) -> str:
         return f"Job({str(self.path)!r}, {self._source!r}, {self._method!r})"

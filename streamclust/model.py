@@ -3,11 +3,11 @@
 import os
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,30 +16,46 @@ from numpy.typing import NDArray
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.control import Control
-from streamclust.errors import InputError
+from streamclust.errors import InputError, JobDamagedError, StreamclustError
+from streamclust.explain.moments import Moments
 from streamclust.explain.profiles import Cluster, profiles
+from streamclust.explain.text import visible
 from streamclust.methods.base import NO_CLUSTER, Labels, Method
 from streamclust.methods.merging import merged
 from streamclust.methods.registry import method_from
 from streamclust.options import Options
 from streamclust.prediction import predict, spilled
 from streamclust.resources import UNBOUNDED
+from streamclust.result import Result
 from streamclust.sinks.output import sink_for, write
 from streamclust.sources.source import Source
 from streamclust.store.files import sync_folder, writing_to
 from streamclust.store.snapshot import Snapshot, layout_of, numbered
+from streamclust.units import plural
+
+if TYPE_CHECKING:
+    from streamclust.explain.description import Description
 
 
 class Model:
     """The clusters of a job at one moment. Get one from `Job.model` or `Model.load`."""
 
-    def __init__(self, snapshot: Snapshot) -> None:
+    def __init__(
+        self, snapshot: Snapshot, moments: Moments | Callable[[], Moments] | None = None
+    ) -> None:
         assert snapshot.numbers is not None
         self._snapshot = snapshot
+        #: The means of a Gaussian kernel's columns, or the way to them: they cost a pass.
+        self._measure = moments
         self._by_slot = snapshot.numbers
         self._numbers = np.unique(self._by_slot[self._by_slot >= 0])
         #: For each slot, the place of its cluster in `clusters`.
         self._places = np.searchsorted(self._numbers, self._by_slot).astype(np.int32)
+
+    @classmethod
+    def _of(cls, result: Result) -> "Model":
+        snapshot = result.model()
+        return cls(snapshot, partial(_measured, result) if snapshot.space.numeric else None)
 
     @property
     def method(self) -> Method:
@@ -50,7 +66,8 @@ class Model:
         """In order of number. After a refresh the numbers may have gaps: see `cluster`."""
         space = self._snapshot.space
         layout = layout_of(space, UNBOUNDED)
-        return tuple(profiles(self._features, self._numbers.tolist(), space.items, layout))
+        numbers = self._numbers.tolist()
+        return tuple(profiles(self._features, numbers, space.items, layout, self._moments))
 
     def cluster(self, number: int) -> Cluster:
         """The cluster that labels call `number`."""
@@ -58,6 +75,15 @@ class Model:
             if cluster.cluster == number:
                 return cluster
         raise KeyError(number)
+
+    def describe(self) -> "Description":
+        """What each cluster is. For typical rows, which a model lacks, use `Job.describe`."""
+        from streamclust.explain.description import Description
+
+        learner = self._snapshot.learner
+        details = learner.details()
+        rows = int(learner.features.n.sum()) + details.get("outliers", 0)
+        return Description(self, rows, learner.summary(), details, learner.warnings())
 
     def predict(
         self, source: Source | Any, *, memory: str | int = "1GB", threads: int | None = None
@@ -91,7 +117,7 @@ class Model:
         draft = target.with_name(f".{target.name}.streamclust")
         try:
             with writing_to(target), draft.open("wb") as file:
-                np.savez_compressed(file, allow_pickle=False, **self._snapshot.to_arrays())
+                np.savez_compressed(file, allow_pickle=False, **self._to_arrays())
                 file.flush()
                 os.fsync(file.fileno())
                 draft.replace(target)
@@ -108,7 +134,7 @@ class Model:
                     # Reading a member whole is what checks its CRC.
                     content = pa.BufferReader(archive.read(name))
                     arrays[name.removesuffix(".npy")] = np.lib.format.read_array(content)
-            return cls(Snapshot.from_arrays(arrays, UNBOUNDED))
+            return _from_arrays(arrays)
         except InputError:
             raise
         except FileNotFoundError:
@@ -128,10 +154,22 @@ class Model:
             ) from error
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _from_arrays, (self._snapshot.to_arrays(),)
+        return _from_arrays, (self._to_arrays(),)
 
     def __repr__(self) -> str:
-        return f"<Model: {len(self._numbers)} clusters; {self._snapshot.learner.summary()}>"
+        summary = visible(self._snapshot.learner.summary())
+        return f"<Model: {plural(len(self._numbers), 'cluster')}; {summary}>"
+
+    def _repr_html_(self) -> str:
+        return self.describe()._repr_html_()
+
+    def _to_arrays(self) -> dict[str, NDArray[Any]]:
+        means = {} if self._moments is None else {"moments": self._moments.stacked()}
+        return self._snapshot.to_arrays() | means
+
+    @cached_property
+    def _moments(self) -> Moments | None:
+        return self._measure() if callable(self._measure) else self._measure
 
     @cached_property
     def _features(self) -> Features:
@@ -174,4 +212,19 @@ def _is_model(path: Path) -> bool:
 
 
 def _from_arrays(arrays: dict[str, NDArray[Any]]) -> Model:
-    return Model(Snapshot.from_arrays(arrays, UNBOUNDED))
+    # joblib may hand over read-only memory maps, which the kernels do not take.
+    arrays = {name: a if a.flags.writeable else np.array(a) for name, a in arrays.items()}
+    moments = Moments(*arrays["moments"]) if "moments" in arrays else None
+    return Model(Snapshot.from_arrays(arrays, UNBOUNDED), moments)
+
+
+def _measured(result: Result) -> Moments:
+    try:
+        return Moments.of(result)
+    except JobDamagedError:
+        if result._superseded():
+            raise StreamclustError(
+                "The job has replaced the rows that this model's column means come from. Ask the "
+                "job for its model again."
+            ) from None
+        raise

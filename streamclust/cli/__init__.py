@@ -8,12 +8,12 @@ import traceback
 from collections.abc import Sequence
 
 from streamclust import __version__
-from streamclust.cli import correlations, describe, fit, predict, save, status
+from streamclust.cli import correlations, describe, fit, predict, report, save, status
 from streamclust.cli.arguments import Parser
 from streamclust.cli.terminal import say, without_passwords
 from streamclust.errors import StreamclustError
 
-_COMMANDS = (fit, status, describe, predict, save, correlations)
+_COMMANDS = (fit, status, describe, report, predict, save, correlations)
 
 _EXAMPLES = """\
 examples:

@@ -1,22 +1,41 @@
 """streamclust describe"""
 
 import argparse
-from dataclasses import asdict
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from streamclust.cli import arguments as shared
-from streamclust.cli.terminal import shortened, show, show_json, table
+from streamclust.cli.progress import watched
+from streamclust.cli.terminal import show, show_json, table
+from streamclust.control import Control, Pause
+from streamclust.errors import InputError
+from streamclust.explain.text import clipped, listed, number, percent, visible
+from streamclust.options import Options
+from streamclust.store.folder import JobFolder
+from streamclust.store.manifest import read_manifest
 from streamclust.units import plural
 
 if TYPE_CHECKING:
+    from streamclust.explain.compare import Comparison
+    from streamclust.explain.description import Description
+    from streamclust.explain.examples import Row
     from streamclust.explain.profiles import Cluster
     from streamclust.model import Model
+    from streamclust.sources.source import Source
 
 _EXAMPLES = """\
   streamclust describe jobs/orders
-  streamclust describe jobs/orders --json
+  streamclust describe jobs/orders --cluster 3,7 --top 20
+  streamclust describe jobs/orders --compare country
+  streamclust describe jobs/orders --json | jq '.clusters[].name'
 """
+#: Up to this many clusters are all shown in full. Of more, so many are listed, and ten shown.
+_FEW = 30
+_IN_FULL = 10
+#: A column with more values is shown as a list for each cluster, and not as a cross table.
+_CROSSED_VALUES = 8
 
 
 def register(commands: shared.Commands) -> None:
@@ -25,39 +44,169 @@ def register(commands: shared.Commands) -> None:
     )
     parser.set_defaults(run=run)
     parser.add_argument("job", metavar="DIR", help="the job's folder, or a saved model")
-    parser.add_argument(
+    shared.add_json(parser)
+    group = parser.add_argument_group("what to show")
+    which = group.add_mutually_exclusive_group()
+    which.add_argument(
+        "--cluster", metavar="N[,N]", type=shared.names, action="extend", help="only these clusters"
+    )
+    which.add_argument(
+        "--all", action="store_true", help=f"every cluster, even if there are over {_FEW}"
+    )
+    group.add_argument(
         "--top", metavar="N", type=int, help="items for each cluster (default: 8, or 100 in JSON)"
     )
-    shared.add_json(parser)
+    group.add_argument(
+        "--typical", metavar="N", type=int, help="rows for each cluster (default: 3)"
+    )
+    add_comparing(parser)
+
+
+def add_comparing(parser: shared.Parser) -> None:
+    group = parser.add_argument_group("comparing")
+    group.add_argument(
+        "--compare", metavar="COL", help="cross the clusters with this column of the source"
+    )
+    group.add_argument(
+        "--source", metavar="SOURCE", help="where to read it, if it has moved or needs a password"
+    )
+    shared.add_running(parser, resumable=False)
 
 
 def model_at(path: str) -> "Model":
     """From a job folder, or from a file that `save` wrote."""
     from streamclust.model import Model
     from streamclust.result import Result
-    from streamclust.store.folder import JobFolder
 
-    return Model.load(path) if Path(path).is_file() else Model(Result.of(JobFolder(path)).model())
+    return Model.load(path) if Path(path).is_file() else Model._of(Result.of(JobFolder(path)))
+
+
+def source_at(arguments: argparse.Namespace) -> "Source":
+    """The source of the job's result, or what stands for it."""
+    from streamclust.settings import source_from
+
+    manifest = read_manifest(JobFolder(arguments.job))
+    run = manifest.result or manifest.run
+    source = source_from(run.settings if run else {"source": None})
+    return source if arguments.source is None else replace(source, data=arguments.source)
+
+
+def description_at(arguments: argparse.Namespace) -> "Description":
+    from streamclust.explain.description import describe_job
+
+    if arguments.source is not None and arguments.compare is None:
+        raise InputError("--source has no effect without --compare. Give both or neither.")
+    if Path(arguments.job).is_file():
+        if arguments.compare is not None:
+            raise InputError("A saved model has no rows to --compare. Name the job's folder.")
+        return model_at(arguments.job).describe()
+    resources = Options.parse(**shared.given(arguments, "memory", "threads")).resources(None)
+    folder, source = JobFolder(arguments.job), source_at(arguments)
+    typical = shared.given(arguments, "typical")
+    try:
+        # Only a comparison takes long enough to need a progress bar.
+        with watched(arguments) if arguments.compare else nullcontext(Control()) as control:
+            return describe_job(
+                folder, source, resources, control, column=arguments.compare, **typical
+            )
+    except Pause:
+        raise KeyboardInterrupt from None
 
 
 def run(arguments: argparse.Namespace) -> int:
-    clusters = model_at(arguments.job).clusters
+    from streamclust.explain.description import at_least
+
+    top = None if arguments.top is None else at_least(1, arguments.top, "--top")
+    description = description_at(arguments)
+    chosen = _chosen(description, arguments.cluster) if arguments.cluster else None
     if arguments.json:
-        show_json({"clusters": [_as_json(cluster, arguments.top or 100) for cluster in clusters]})
+        found = description.to_dict(top or 100)
+        if chosen:
+            numbers = {cluster.cluster for cluster in chosen}
+            found["clusters"] = [each for each in found["clusters"] if each["cluster"] in numbers]
+        show_json(found)
         return 0
-    for c in clusters:
-        show(f"Cluster {c.cluster}: {plural(c.n, 'row')} ({c.share:.1%}); S {c.s:,}, W {c.w:,}")
-        if c.subspace is not None:
-            show(f"  Subspace: {', '.join(c.subspace)}")
-        rows = [
-            [shortened(i.item, 60), f"{i.count:,}", f"{i.share:.0%}", f"{i.lift:.1f}"]
-            for i in c.items(arguments.top or 8)
-        ]
-        show(*(f"  {line}" for line in table(["item", "rows", "share", "lift"], rows, "<>>>")), "")
+    clusters = list(description.clusters)
+    many = len(clusters) > _FEW and not (chosen or arguments.all)
+    clusters = chosen or (description._largest(_FEW) if many else clusters)
+    _show_overview(description, clusters)
+    if description.comparison:
+        _show_comparison(description.comparison, clusters)
+    for cluster in clusters[:_IN_FULL] if many else clusters:
+        _show_cluster(cluster, description.typical.get(cluster.cluster, []), top or 8)
+    for title, rows in (("Borderline", description.borderline), ("Outlying", description.outliers)):
+        if rows and not chosen:
+            show("", f"{title} rows, for example:")
+            show(*(f"  {_row(row, cluster=row.cluster >= 0)}" for row in rows))
+    if many:
+        show("", f"These are the {_IN_FULL} largest. --cluster N shows another, and --all all.")
     return 0
 
 
-def _as_json(cluster: "Cluster", top: int) -> dict[str, Any]:
-    found = {name: getattr(cluster, name) for name in ("cluster", "n", "s", "w", "share")}
-    found["items"] = [asdict(item) for item in cluster.items(top)]
-    return found if cluster.subspace is None else found | {"subspace": cluster.subspace}
+def _chosen(description: "Description", wanted: list[str]) -> list["Cluster"]:
+    known = {str(cluster.cluster): cluster for cluster in description.clusters}
+    for name in wanted:
+        if name not in known:
+            raise InputError(f"There is no cluster {name}. There are {listed(list(known), 60)}.")
+    return [known[name] for name in dict.fromkeys(wanted)]
+
+
+def _show_overview(description: "Description", clusters: list["Cluster"]) -> None:
+    show(f"{description._headline}. {description.summary}.", *description._remarks)
+    show(*(f"Warning: {warning}" for warning in description._all_warnings))
+    rows = [
+        [str(c.cluster), f"{c.n:,}", percent(c.share), clipped(visible(c.name), 72)]
+        for c in clusters
+    ]
+    if rest := len(description.clusters) - len(clusters):
+        n = sum(c.n for c in description.clusters) - sum(c.n for c in clusters)
+        share = 1 - sum(c.share for c in clusters)
+        rows.append(["", f"{n:,}", percent(share), f"({plural(rest, 'other cluster')})"])
+    show("", *table(["cluster", "rows", "share", "name"], rows, ">>><"))
+
+
+def _show_comparison(crossed: "Comparison", clusters: list["Cluster"]) -> None:
+    show(
+        "",
+        f"Compared with {crossed.column}: purity {percent(crossed.purity)}, adjusted mutual "
+        f"information {crossed.shared:z.2f}.",
+        *crossed._caveats,
+    )
+    numbers = [c.cluster for c in clusters] + [-1] * (-1 in crossed.counts)
+    values = crossed.values
+    if len(values) <= _CROSSED_VALUES:
+        header, align = [clipped(visible(value), 16) for value in values], ">" * len(values)
+        cells = [[f"{crossed.counts.get(n, {}).get(v, 0):,}" for v in values] for n in numbers]
+    else:
+        header, align = ["commonest values"], "<"
+        cells = [[crossed._mostly(n, 72)] for n in numbers]
+    rows = [[str(n), *own] for n, own in zip(numbers, cells, strict=True)]
+    show("", *table(["cluster", *header], rows, ">" + align))
+
+
+def _show_cluster(c: "Cluster", typical: list["Row"], top: int) -> None:
+    show("", f"Cluster {c.cluster}: {clipped(visible(c.name), 160)}")
+    features = "" if c.columns else f"; N {c.n:,}, S {c.s:,}, W {c.w:,}"
+    show(f"  {plural(c.n, 'row')} ({percent(c.share)}){features}")
+    if c.subspace:
+        show(f"  Subspace: {listed(c.subspace, 400)}")
+    if c.columns:
+        header = ["column", "mean", "sd", "overall", "deviation"]
+        rows = [
+            [m.column, *map(number, (m.mean, m.sd, m.overall)), f"{m.deviation:+z.1f} sd"]
+            for m in c.columns[:top]
+        ]
+    else:
+        header = ["item", "rows", "share", "lift"]
+        rows = [
+            [i.item, f"{i.count:,}", percent(i.share, 0), f"{i.lift:,.1f}"] for i in c.items(top)
+        ]
+    rows = [[clipped(visible(name), 64), *rest] for name, *rest in rows]
+    show(*(f"  {line}" for line in table(header, rows, "<>>>>")))
+    if typical:
+        show("  Typical rows:", *(f"    {_row(row)}" for row in typical))
+
+
+def _row(row: "Row", *, cluster: bool = False) -> str:
+    where = f" (cluster {row.cluster})" if cluster else ""
+    return f"{row._named(50)}{where}: {listed(row.items, 80)}"

@@ -1,1 +1,1 @@
-"""What the clusters are: profiles and the report."""
+"""What the clusters are: profiles, descriptions, notebook displays and the report."""

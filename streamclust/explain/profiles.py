@@ -1,6 +1,6 @@
 """What each cluster holds, and which items tell it from the rest."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from streamclust._ext.features import Features
 from streamclust.encoding.items import Items
+from streamclust.explain.moments import Moments
+from streamclust.explain.naming import names_of
 from streamclust.methods.base import Layout
 from streamclust.methods.subspace import subspaces
 
@@ -24,11 +26,26 @@ class Item:
     lift: float
 
 
+@dataclass(frozen=True)
+class ColumnMean:
+    """One numeric column of one cluster."""
+
+    column: str
+    #: The mean and standard deviation of the cluster's rows; NaN if none has a value.
+    mean: float
+    sd: float
+    #: The mean of all clustered rows, and how many of their standard deviations `mean` is above it.
+    overall: float
+    deviation: float
+
+
 @dataclass(frozen=True, eq=False)
 class Cluster:
     """A cluster's features: `n` rows with `s` item occurrences, of `w` distinct items."""
 
     cluster: int
+    #: Its most telling items, or columns, in a few words.
+    name: str
     n: int
     s: int
     w: int
@@ -36,6 +53,8 @@ class Cluster:
     share: float
     #: For a wide table, the columns on which its rows agree most.
     subspace: tuple[str, ...] | None
+    #: With the Gaussian kernel, which has no items: the columns, the most unusual first.
+    columns: tuple[ColumnMean, ...] = field(repr=False)
     _items: Items = field(repr=False)
     _codes: NDArray[np.uint32] = field(repr=False)
     _counts: NDArray[np.int64] = field(repr=False)
@@ -54,21 +73,43 @@ class Cluster:
 
     def items(self, top: int | None = 10) -> list[Item]:
         """The most telling items first, by share times log lift: a rare item cannot win on lift."""
+        order = self._ranked(top)[0]
+        codes, counts = self._codes[order], self._counts[order]
+        share = counts / self.n
+        columns = (counts.tolist(), share.tolist(), (share / self._overall[codes]).tolist())
+        return [Item(*fields) for fields in zip(self._items.names(codes), *columns, strict=True)]
+
+    def _ranked(self, top: int | None) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+        """The places in `_codes` of the most telling items, and their scores."""
         share = self._counts / self.n
-        lift = share / self._overall[self._codes]
-        order = np.lexsort((-share, -np.round(share * np.log(lift), 12)))[:top]
-        names = self._items.names(self._codes[order])
-        columns = (self._counts[order].tolist(), share[order].tolist(), lift[order].tolist())
-        return [Item(*fields) for fields in zip(names, *columns, strict=True)]
+        scores = np.round(share * np.log(share / self._overall[self._codes]), 12)
+        places = np.arange(self.w)
+        if top and 0 < top < self.w:
+            places = np.flatnonzero(scores >= np.partition(scores, -top)[-top])
+        order = places[np.lexsort((-share[places], -scores[places]))[:top]]
+        return order, scores[order]
+
+    def _shares(self, codes: NDArray[np.integer]) -> NDArray[np.float64]:
+        """The share of its rows that hold each of these items."""
+        counts = np.zeros(len(self._overall))
+        counts[self._codes] = self._counts
+        return np.asarray(counts[codes] / self.n)
 
 
-def profiles(features: Features, numbers: list[int], items: Items, layout: Layout) -> list[Cluster]:
+def profiles(
+    features: Features,
+    numbers: list[int],
+    items: Items,
+    layout: Layout,
+    moments: Moments | None = None,
+) -> list[Cluster]:
     """One for each slot of `features`, which are the clusters of `numbers`."""
     n, s, w = features.n.tolist(), features.s.tolist(), features.w.tolist()
     _, codes, counts = features.entries()
     rows = sum(n)
     overall = np.bincount(codes, counts, features.items) / max(1, rows)
     spaces = subspaces(features, layout) if layout.columns else None
+    means = _column_means(moments, numbers, layout.numbers) if moments else None
     clusters, end = [], 0
     for slot, number in enumerate(numbers):
         own, end = slice(end, end + w[slot]), end + w[slot]
@@ -77,16 +118,35 @@ def profiles(features: Features, numbers: list[int], items: Items, layout: Layou
         )
         clusters.append(
             Cluster(
-                number,
-                n[slot],
-                s[slot],
-                w[slot],
-                n[slot] / rows,
-                subspace,
-                items,
-                codes[own],
-                counts[own],
-                overall,
+                cluster=number,
+                name="",
+                n=n[slot],
+                s=s[slot],
+                w=w[slot],
+                share=n[slot] / rows,
+                subspace=subspace,
+                columns=means[slot] if means else (),
+                _items=items,
+                _codes=codes[own],
+                _counts=counts[own],
+                _overall=overall,
             )
         )
-    return clusters
+    return [replace(c, name=name) for c, name in zip(clusters, names_of(clusters), strict=True)]
+
+
+def _column_means(
+    moments: Moments, numbers: list[int], names: tuple[str, ...]
+) -> list[tuple[ColumnMean, ...]]:
+    overall, spread = moments.overall()
+    # What varies by less than the rounding of its mean does not vary.
+    spread = np.where(spread > 1e-14 * np.abs(overall), spread, np.inf)
+    found = []
+    for number in numbers:
+        count = np.where(moments.count[number] > 0, moments.count[number], np.nan)
+        mean = np.where(count > 0, moments.mean[number], np.nan)
+        sd, deviation = np.sqrt(moments.squares[number] / count), (mean - overall) / spread
+        table = np.column_stack([mean, sd, overall, deviation]).tolist()
+        order = np.argsort(-np.abs(deviation), kind="stable")
+        found.append(tuple(ColumnMean(names[j], *table[j]) for j in order))
+    return found

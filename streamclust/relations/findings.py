@@ -79,6 +79,11 @@ class Correlations(Sequence[Correlation]):
         facts = {name: value for name, value in vars(self).items() if name != "_findings"}
         return {"state": "done", **facts, "correlations": [each.to_dict() for each in self]}
 
+    def _repr_html_(self) -> str:
+        from streamclust.explain.notebook import correlations_html
+
+        return correlations_html(self)
+
     def __repr__(self) -> str:
         title = f"{plural(len(self), 'correlation')} in {plural(self.rows, 'row')}"
         lines = [f"{each._percent:>7}  {each.objective:>9.2g}  {each}" for each in self[:20]]

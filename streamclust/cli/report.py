@@ -1,0 +1,50 @@
+"""streamclust report"""
+
+import argparse
+from pathlib import Path
+
+from streamclust.cli import arguments as shared
+from streamclust.cli.describe import add_comparing, description_at, source_at
+from streamclust.cli.terminal import say
+from streamclust.errors import InputError
+from streamclust.store.folder import JobFolder
+
+_EXAMPLES = """\
+  streamclust report jobs/orders --output orders.html
+  streamclust report jobs/orders --output orders.html --compare country
+
+It needs the report extra: pip install 'streamclust[report]'
+"""
+
+
+def register(commands: shared.Commands) -> None:
+    parser = shared.add_command(
+        commands,
+        "report",
+        "write one HTML file that explains a job",
+        usage="DIR --output FILE.html [options]",
+        examples=_EXAMPLES,
+    )
+    parser.set_defaults(run=run)
+    parser.add_argument(
+        "job", metavar="DIR", help="a job of clusters or of correlations, or a saved model"
+    )
+    parser.add_argument("--output", metavar="FILE.html", required=True, help="the file to write")
+    add_comparing(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from streamclust.explain import report
+    from streamclust.relations import KIND
+
+    path, folder = arguments.output, JobFolder(arguments.job)
+    if Path(arguments.job).is_file():
+        report.write_report(path, lambda: description_at(arguments), saved=Path(arguments.job))
+    elif (folder.read() or {}).get("kind") == KIND:
+        if arguments.compare is not None:
+            raise InputError(f"--compare is for clusters, and {folder.path} holds correlations.")
+        report.write_correlations(path, folder)
+    else:
+        report.write_report(path, lambda: description_at(arguments), folder, source_at(arguments))
+    say(f"Wrote the report to {path}.")
+    return 0

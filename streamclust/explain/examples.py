@@ -1,0 +1,203 @@
+"""Rows to show: typical ones of each cluster, and a forward search's doubtful ones.
+
+A few segments from all over the spool are searched, and others only for a cluster that these
+lack. So neither the time nor the memory grows much with the table.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from streamclust._ext.rows import Rows
+from streamclust.encoding.projection import Projection
+from streamclust.encoding.values import as_text
+from streamclust.explain.text import listed
+from streamclust.methods.base import NO_CLUSTER, Labels
+from streamclust.result import Result
+from streamclust.stages.work import items_read
+from streamclust.store.snapshot import numbered
+from streamclust.store.spool import read_batch, read_labels
+
+if TYPE_CHECKING:
+    from streamclust.model import Model
+
+_SEGMENTS = 6
+#: The rows to judge in a segment: of all clusters together, and at least of each.
+_CANDIDATES = 30_000
+_CANDIDATES_A_CLUSTER = 200
+#: The forward search scores a borderline row below this.
+_BORDERLINE = 0.5
+
+Indices = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Row:
+    """One row of the table."""
+
+    #: The key columns, or `row`. A value that JSON has no type for is given as text.
+    key: dict[str, Any]
+    cluster: int
+    #: Those that are commonest in its cluster first; for a wide table, in the columns' order.
+    items: list[str]
+
+    def _named(self, most: int) -> str:
+        return listed([f"{name} {value}" for name, value in self.key.items()], most)
+
+
+@dataclass
+class Examples:
+    typical: dict[int, list[Row]] = field(default_factory=dict)
+    borderline: list[Row] = field(default_factory=list)
+    outliers: list[Row] = field(default_factory=list)
+
+
+def find_examples(result: Result, model: "Model", count: int) -> Examples:
+    """Up to `count` of each kind."""
+    search = _Search(result, model, count)
+    if count:
+        search.run()
+    return Examples(
+        {c.cluster: search.best(c.cluster) for c in model.clusters},
+        search.best("borderline"),
+        search.best("outliers"),
+    )
+
+
+class _Search:
+    def __init__(self, result: Result, model: "Model", count: int) -> None:
+        self._files, self._run = result.folder.data, result.run
+        self._model, self._count = model, count
+        self._space = model._snapshot.space
+        self._clusters = {cluster.cluster: cluster for cluster in model.clusters}
+        self._forward = "borderline" in result.run.details
+        #: By cluster or kind, the best rows so far with their merits.
+        self._found: dict[int | str, list[tuple[float, Row]]] = defaultdict(list)
+
+    def best(self, kind: int | str) -> list[Row]:
+        return [row for _, row in self._found[kind]]
+
+    def run(self) -> None:
+        segments = self._run.spool.segments
+        projection = Projection(items_read(self._files, self._run.spool, self._run), self._space)
+        firsts = np.cumsum([0, *(segment.rows for segment in segments)])
+        for visit, index in enumerate(_scattered(len(segments))):
+            wanted = [NO_CLUSTER] * self._forward + list(self._clusters)
+            if visit >= _SEGMENTS:
+                wanted = [
+                    number
+                    for number, cluster in self._clusters.items()
+                    if len(self._found[number]) < min(self._count, cluster.n)
+                ]
+            if not wanted:
+                return
+            segment = segments[index]
+            slots = read_labels(self._files, segment)
+            places = _candidates(numbered(self._model._by_slot, slots), wanted, self._count)
+            if not len(places):
+                continue
+            rows = projection.rows(read_batch(self._files, segment.items).take(places))
+            keys = (
+                read_batch(self._files, segment.keys).take(places)
+                if segment.keys
+                else pa.record_batch({"row": firsts[index] + places})
+            )
+            self._judge(rows, slots[places], keys)
+
+    def _judge(self, rows: Rows, slots: Labels, keys: pa.RecordBatch) -> None:
+        model, clusters = self._model, numbered(self._model._by_slot, slots)
+        merits = self._merits(rows, slots)
+        placed = np.flatnonzero(clusters >= 0)
+        order = placed[np.argsort(clusters[placed], kind="stable")]
+        numbers, starts = np.unique(clusters[order], return_index=True)
+        offers: dict[int | str, tuple[Indices, NDArray[np.float64]]] = {
+            number: (own, merits)
+            for number, own in zip(numbers.tolist(), np.split(order, starts[1:]), strict=False)
+        }
+        if self._forward:
+            scores = model._scores(rows, slots)
+            offers["borderline"] = (placed[scores[placed] < _BORDERLINE], -scores)
+            offers["outliers"] = (
+                np.flatnonzero((slots == NO_CLUSTER) & (rows.lengths > 0)),
+                scores,
+            )
+        for kind, (own, merit) in offers.items():
+            own = own[np.argsort(-merit[own], kind="stable")]
+            # Rows that are alike have one merit, so this puts different rows before repeats.
+            repeat = np.diff(merit[own], prepend=np.inf) == 0
+            own = own[np.argsort(repeat, kind="stable")[: self._count]]
+            held = self._found[kind] + [
+                (
+                    float(merit[j]),
+                    Row(_key(keys, j), int(clusters[j]), self._items(rows, j, number)),
+                )
+                for j, number in zip(own.tolist(), clusters[own].tolist(), strict=True)
+            ]
+            self._found[kind] = _different_first(held)[: self._count]
+
+    def _merits(self, rows: Rows, slots: Labels) -> NDArray[np.float64]:
+        """About a row's mean Dice similarity to its cluster's rows.
+
+        The score that `predict` gives would favour a basket of just the commonest item.
+        """
+        if self._space.numeric:
+            return self._model._scores(rows, slots)
+        features, places = self._model._features, numbered(self._model._places, slots)
+        both = features.n[places] * rows.lengths + features.s[places]
+        return np.asarray(2 * features.shared(rows, places) / np.maximum(both, 1))
+
+    def _items(self, rows: Rows, j: int, number: int) -> list[str]:
+        space = self._space
+        if space.numeric:
+            assert rows.numbers is not None
+            cells = zip(space.numeric, rows.numbers[j].tolist(), strict=True)
+            return [f"{name}={value:.12g}" for name, value in cells if value == value]
+        codes = rows.items[rows.offsets[j] : rows.offsets[j + 1]]
+        if space.items.columns or number < 0:
+            ranks = space.items.column_of[codes].astype(float)
+        else:
+            ranks = -self._clusters[number]._shares(codes)
+        return space.items.names(codes[np.lexsort((codes, ranks))])
+
+
+def _scattered(size: int) -> Iterator[int]:
+    """Every index below `size`, those that are evenly spread first."""
+    spread = np.linspace(0, size - 1, min(size, _SEGMENTS)).astype(int).tolist()
+    return iter(dict.fromkeys([*spread, *range(size)]))
+
+
+def _candidates(clusters: Labels, wanted: list[int], count: int) -> Indices:
+    """Evenly spaced rows of each wanted cluster."""
+    most = max(_CANDIDATES // len(wanted), _CANDIDATES_A_CLUSTER, count)
+    places = np.flatnonzero(np.isin(clusters, wanted, kind="table"))
+    own = clusters[places] + 1
+    sizes = np.bincount(own)
+    order = np.argsort(own.astype(np.min_scalar_type(len(sizes))), kind="stable")
+    picks = [
+        np.linspace(end - size, end - 1, min(size, most)).round().astype(np.intp)
+        for size, end in zip(sizes[sizes > 0], np.cumsum(sizes)[sizes > 0], strict=True)
+    ]
+    return np.sort(places[order[np.concatenate(picks)]]) if picks else places
+
+
+def _different_first(found: list[tuple[float, Row]]) -> list[tuple[float, Row]]:
+    seen: set[tuple[str, ...]] = set()
+    first: list[tuple[float, Row]] = []
+    repeats: list[tuple[float, Row]] = []
+    for merit, row in sorted(found, key=lambda pair: -pair[0]):
+        (repeats if tuple(row.items) in seen else first).append((merit, row))
+        seen.add(tuple(row.items))
+    return first + repeats
+
+
+def _key(keys: pa.RecordBatch, j: int) -> dict[str, Any]:
+    key = {}
+    for name, column in zip(keys.schema.names, keys.columns, strict=True):
+        plain = pa.types.is_integer(column.type) or pa.types.is_boolean(column.type)
+        key[name] = (column[j] if plain else as_text(column.slice(j, 1))[0]).as_py()
+    return key

@@ -1,0 +1,63 @@
+"""Each cluster's mean and spread in the numeric columns, gathered block by block."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamclust.encoding.projection import raw_rows
+from streamclust.methods.base import Labels
+from streamclust.result import Result
+from streamclust.store.snapshot import numbered
+from streamclust.store.spool import read_batch, read_labels
+
+Matrix = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Each is [cluster number, column], over the cells that are not missing."""
+
+    count: Matrix
+    mean: Matrix
+    #: The sum of squared differences from the mean.
+    squares: Matrix
+
+    @classmethod
+    def of(cls, result: Result) -> "Moments":
+        """From one pass over a run's rows."""
+        files, model = result.folder.data, result.model()
+        assert model.numbers is not None
+        moments = cls(*np.zeros((3, model.numbers.max() + 1, len(model.space.numeric))))
+        for segment in result.run.spool.segments:
+            values = raw_rows(read_batch(files, segment.items)).numbers
+            assert values is not None
+            moments = moments.plus(values, numbered(model.numbers, read_labels(files, segment)))
+        return moments
+
+    def plus(self, values: Matrix, clusters: Labels) -> "Moments":
+        """By Chan's rule, which keeps its digits when a column is far from zero."""
+        size = max(len(self.count), int(clusters.max(initial=0)) + 1)
+        grow = ((0, 0), (0, size - len(self.count)), (0, 0))
+        count, mean, squares = np.pad(self.stacked(), grow)
+        for j, column in enumerate(values.T):
+            known = (clusters >= 0) & ~np.isnan(column)
+            own, cells = clusters[known], column[known]
+            added = np.bincount(own, minlength=size)
+            centre = np.bincount(own, cells, size) / np.maximum(added, 1)
+            shift, weight = centre - mean[:, j], added / np.maximum(count[:, j] + added, 1)
+            squares[:, j] += np.bincount(own, (cells - centre[own]) ** 2, size)
+            squares[:, j] += shift**2 * weight * count[:, j]
+            mean[:, j] += shift * weight
+            count[:, j] += added
+        return Moments(count, mean, squares)
+
+    def overall(self) -> tuple[Matrix, Matrix]:
+        """Each column's mean and standard deviation over all clusters."""
+        rows = np.maximum(self.count.sum(axis=0), 1)
+        mean = (self.count * self.mean).sum(axis=0) / rows
+        squares = (self.squares + self.count * (self.mean - mean) ** 2).sum(axis=0)
+        return mean, np.sqrt(squares / rows)
+
+    def stacked(self) -> Matrix:
+        return np.stack([self.count, self.mean, self.squares])

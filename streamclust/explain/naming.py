@@ -1,0 +1,85 @@
+"""Short names for clusters, which differ wherever the clusters do."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from streamclust.explain.text import clipped, number, width
+
+if TYPE_CHECKING:
+    from streamclust.explain.profiles import Cluster
+
+_PARTS = 3
+_MOST_PARTS = 6
+_PART_WIDTH = 40
+#: Items that are longer than this together make a name of two.
+_NAME_WIDTH = 64
+#: A later part must tell at least this share of what the first does.
+_WORTH_NAMING = 0.2
+#: A mean that is fewer standard deviations from the overall one is not called high or low.
+_NOTABLE = 0.25
+
+
+def names_of(clusters: Sequence["Cluster"]) -> list[str]:
+    parts = _by_columns(clusters) if any(c.columns for c in clusters) else _by_items(clusters)
+    names = [", ".join(clipped(part, _PART_WIDTH) for part in own) for own in parts]
+    for twins in _twins(names):
+        if len({tuple(parts[j]) for j in twins}) > 1:  # they differ only in what was clipped
+            for j in twins:
+                names[j] = ", ".join(parts[j])
+    return [name or f"cluster {c.cluster}" for name, c in zip(names, clusters, strict=True)]
+
+
+def _twins(keys: Iterable[Hashable]) -> list[list[int]]:
+    """The groups of places that hold the same key."""
+    places = defaultdict(list)
+    for place, key in enumerate(keys):
+        places[key].append(place)
+    return [group for group in places.values() if len(group) > 1]
+
+
+def _by_items(clusters: Sequence["Cluster"]) -> list[list[str]]:
+    chosen: list[list[int]] = []
+    for cluster in clusters:
+        order, scores = cluster._ranked(_PARTS)
+        worthy = order[scores >= min(scores[0], _WORTH_NAMING * scores[0])] if len(order) else order
+        codes = cluster._codes[worthy]
+        long = sum(map(width, cluster._items.names(codes))) > _NAME_WIDTH
+        chosen.append(codes[: 2 if long else _PARTS].tolist())
+    for _ in range(_MOST_PARTS - _PARTS):
+        for twins in _twins(map(frozenset, chosen)):
+            _tell_apart([clusters[j] for j in twins], [chosen[j] for j in twins])
+    return [
+        cluster._items.names(np.array(codes, np.int64))
+        for cluster, codes in zip(clusters, chosen, strict=True)
+    ]
+
+
+def _tell_apart(twins: list["Cluster"], chosen: list[list[int]]) -> None:
+    """Add to each name the item whose share is furthest above its mean share among the twins."""
+    usual = np.zeros(len(twins[0]._overall))
+    for cluster in twins:
+        usual[cluster._codes] += cluster._counts / cluster.n / len(twins)
+    for cluster, codes in zip(twins, chosen, strict=True):
+        excess = cluster._counts / cluster.n - usual[cluster._codes]
+        excess[np.isin(cluster._codes, codes)] = 0
+        if excess.max(initial=0) > 1e-9:
+            codes.append(int(cluster._codes[excess.argmax()]))
+
+
+def _by_columns(clusters: Sequence["Cluster"]) -> list[list[str]]:
+    parts = [
+        [
+            f"{'high' if mean.deviation > 0 else 'low'} {mean.column}"
+            for mean in cluster.columns[:_PARTS]
+            if abs(mean.deviation) >= max(_NOTABLE, abs(cluster.columns[0].deviation) / 3)
+        ]
+        or ["near the overall means"]
+        for cluster in clusters
+    ]
+    for twins in _twins(map(frozenset, parts)):
+        for j in twins:
+            parts[j] = [f"{m.column} near {number(m.mean)}" for m in clusters[j].columns[:_PARTS]]
+    return parts

@@ -1,0 +1,248 @@
+"""A scikit-learn estimator. It needs the `sklearn` extra."""
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from numbers import Integral
+from typing import Any, Literal, Self
+
+import numpy as np
+import pyarrow as pa
+
+from streamclust.encoding.values import is_list
+from streamclust.errors import InputError
+from streamclust.incremental import extended
+from streamclust.methods.base import Labels, Method
+from streamclust.methods.registry import method_class
+from streamclust.model import Model
+from streamclust.oneshot import finished_job
+from streamclust.options import Options
+from streamclust.sources.objects import object_column
+from streamclust.sources.source import Source, as_names
+
+try:
+    from scipy import sparse
+    from sklearn.base import BaseEstimator, ClusterMixin
+    from sklearn.utils import check_array, check_random_state
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "streamclust.sklearn needs scikit-learn 1.6 or later. Install it with "
+        "`pip install 'streamclust[sklearn]'`."
+    ) from error
+
+__all__ = ["CategoricalClustering"]
+
+_Form = Literal["table", "matrix", "baskets"]
+_FORMS = {"table": "a table", "matrix": "a sparse matrix", "baskets": "baskets"}
+
+
+class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
+    """Clusters rows by the items that they share.
+
+    `X` is a data frame or a 2-D array, whose cells are categories; a sparse matrix, whose
+    non-zero cells are items; or a list of baskets.
+
+    Parameters
+    ----------
+    n_clusters : int, "auto" or None
+        How many clusters to make. None leaves it to the method.
+    method : {"entropy", "clope", "subcad", "forward"}, method object or None
+        None means CLOPE if `repulsion` is given, and else minCEntropy. An object such as
+        `MinCEntropy(kernel="gaussian")` carries any other setting.
+    repulsion : float or None
+        CLOPE's repulsion.
+    missing : str or list of str
+        Values that mean none. None, NaN and the empty string always do.
+    min_support : float
+        Drop items that are in less than this share of the rows.
+    bin : "auto" or list of column names or positions
+        The numeric columns to cut into ranges. "auto" means those that hold fractions.
+    max_scans, tolerance, memory, threads
+        As for `streamclust.Job`.
+    random_state : int, RandomState or None
+        The method's seed. None leaves it as it is, so results repeat.
+
+    Attributes
+    ----------
+    labels_ : ndarray of int32
+        The cluster of each row of the last `fit` or `partial_fit`; -1 for no usable item, or for
+        an outlier.
+    model_ : streamclust.Model
+    n_clusters_ : int
+    n_iter_ : int
+        The scans of the last `fit`, or 1 after a later `partial_fit`.
+    n_features_in_, feature_names_in_
+        As usual; baskets have neither.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | Literal["auto"] | None = None,
+        *,
+        method: str | Method | None = None,
+        repulsion: float | None = None,
+        missing: str | Sequence[str] = (),
+        min_support: float = 0.0,
+        bin: str | Sequence[str | int] = "auto",
+        max_scans: int = 20,
+        tolerance: float = 0.0001,
+        memory: str | int = "1GB",
+        threads: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.method = method
+        self.repulsion = repulsion
+        self.missing = missing
+        self.min_support = min_support
+        self.bin = bin
+        self.max_scans = max_scans
+        self.tolerance = tolerance
+        self.memory = memory
+        self.threads = threads
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: object = None) -> Self:
+        """Cluster `X` from nothing. `y` is ignored."""
+        method, form = self._method(), _form_of(X)
+        # A fit that fails must not leave the last model beside the new columns.
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        data = self._data(X, form, reset=True)
+        names = ("missing", "min_support", "max_scans", "tolerance", "memory", "threads")
+        options = {name: getattr(self, name) for name in names}
+        if form == "table":
+            # Naming every column keeps any from being left out for its looks.
+            options |= {"columns": data.column_names, "bin": self._binned(data, method)}
+        with finished_job(data, method, **options) as job:
+            self._form = form
+            self._keep(job.describe(typical=0).model, _labels(job.labels()))
+            self.n_iter_ = len(job.status().scans)
+        return self
+
+    def partial_fit(self, X: Any, y: object = None) -> Self:
+        """Add the rows of `X` to the clusters, which keep their numbers. The first call fits."""
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X)
+        resources = Options.parse(memory=self.memory, threads=self.threads).resources(None)
+        self._keep(*extended(self.model_, Source(self._data(X, self._form)), resources))
+        self.n_iter_ = 1
+        return self
+
+    def predict(self, X: Any) -> Labels:
+        """The best cluster for each row, changing nothing."""
+        check_is_fitted(self)
+        data = self._data(X, self._form)
+        return _labels(self.model_.predict(data, memory=self.memory, threads=self.threads))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        tags.input_tags.categorical = tags.input_tags.string = True
+        return tags
+
+    def _keep(self, model: Model, labels: Labels) -> None:
+        self.model_, self.labels_, self.n_clusters_ = model, labels, len(model._numbers)
+
+    def _method(self) -> Method:
+        method = self.method or ("entropy" if self.repulsion is None else "clope")
+        if not isinstance(method, Method):
+            method = method_class(str(method))()
+        if method._unlike:
+            raise InputError("The estimator has no `unlike`. Use streamclust.cluster for that.")
+        seed = self.random_state
+        if not (seed is None or isinstance(seed, Integral)):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        given = {"clusters": self.n_clusters, "repulsion": self.repulsion, "seed": seed}
+        settings: dict[str, Any] = {k: value for k, value in given.items() if value is not None}
+        for name in sorted(settings.keys() - {each.name for each in fields(method)}):
+            parameter = "n_clusters" if name == "clusters" else name
+            raise InputError(f"The method {method.name!r} takes no {parameter}. Leave it None.")
+        return replace(method, **settings)
+
+    def _binned(self, table: pa.Table, method: Method) -> list[str]:
+        names = table.column_names
+        if isinstance(self.bin, str) and self.bin == "auto":
+            fractional = [name for name in names if _has_fractions(table[name])]
+            return [] if method._numeric else fractional
+        places = {str(j): name for j, name in enumerate(names)}
+        return [each if each in names else places.get(each, each) for each in as_names(self.bin)]
+
+    def _data(self, X: Any, form: _Form, *, reset: bool = False) -> Any:
+        """`X` as something that `Source` takes."""
+        given = _form_of(X)
+        # After a fit, a list is whatever was fitted, and a dense array may stand for a matrix.
+        allowed = isinstance(X, list | tuple) or (given, form) == ("table", "matrix")
+        if given != form and not allowed:
+            raise InputError(f"The model was fitted on {_FORMS[form]}, and X is {_FORMS[given]}.")
+        if form == "baskets":
+            return _table(X).column(0) if _is_frame(X) else X
+        if form == "matrix":
+            checked = validate_data(self, X, reset=reset, accept_sparse="csr")
+            return _non_zeros(sparse.csr_array(checked, copy=True))
+        if not _is_frame(X):
+            # As objects, a list's numbers and NaNs do not turn into text beside its strings.
+            X = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
+            X = check_array(X, dtype=None, ensure_all_finite=False, estimator=self)
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        table = _table(X)
+        numbered = (f"x{j}" for j in range(table.num_columns))
+        return table.rename_columns(list(getattr(self, "feature_names_in_", numbered)))
+
+
+def _is_frame(X: Any) -> bool:
+    return hasattr(X, "columns")
+
+
+def _form_of(X: Any) -> _Form:
+    if sparse.issparse(X):
+        return "matrix"
+    if _is_frame(X):
+        lists = len(X.columns) == 1 and is_list(_table(X).schema.types[0])
+        return "baskets" if lists else "table"
+    if isinstance(X, list | tuple):
+        # Nobody's baskets are all as long as each other and made of floats.
+        rows = all(
+            isinstance(row, list | tuple | np.ndarray) and len(row) == len(X[0]) for row in X
+        )
+        floats = rows and len(X) and len(X[0]) and all(isinstance(cell, float) for cell in X[0])
+        return "table" if floats else "baskets"
+    if isinstance(X, np.ndarray):
+        return "baskets" if X.ndim == 1 and X.dtype == object else "table"
+    return "baskets" if hasattr(X, "__iter__") and getattr(X, "ndim", 1) == 1 else "table"
+
+
+def _table(X: Any) -> pa.Table:
+    """The columns of a frame or a 2-D array, in order, without any index."""
+    if isinstance(X, np.ndarray):
+        typed = X.dtype != object
+        columns = [pa.array(c) if typed else object_column("X", c.tolist()) for c in X.T]
+        return pa.table(columns, names=[str(j) for j in range(len(columns))])
+    if hasattr(X, "reset_index"):
+        X = X.reset_index(drop=True)
+    with Source(X).cursor() as cursor:
+        batches = [batch.data for batch in cursor.read()]
+    if not batches:
+        raise InputError("X is empty: it needs at least one row and one column.")
+    return pa.Table.from_batches(batches)
+
+
+def _non_zeros(matrix: Any) -> Any:
+    """Each row as the list of its non-zero columns."""
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return pa.LargeListArray.from_arrays(matrix.indptr.astype(np.int64), matrix.indices)
+
+
+def _has_fractions(column: Any) -> bool:
+    if not pa.types.is_floating(column.type):
+        return False
+    values = column.to_numpy()
+    return bool((values != np.floor(values))[np.isfinite(values)].any())
+
+
+def _labels(reader: pa.RecordBatchReader) -> Labels:
+    return np.concatenate([batch["cluster"].to_numpy() for batch in reader])

@@ -1,0 +1,177 @@
+import os
+import sys
+
+import matplotlib
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import streamclust as sc
+from tests.explain.samples import HOSTILE, HOSTILE_COLUMN, Page, blobs, hostile_table
+from tests.jobs import fitted, folder_bytes, grouped_table, keyed_baskets, parquet
+
+
+def hostile(folder):
+    path = parquet(folder / "h.parquet", hostile_table())
+    fitted(folder / "job", sc.Source(path, key="<b>", exclude=HOSTILE_COLUMN), sc.Clope())
+    return ["--compare", HOSTILE_COLUMN]
+
+
+def nights(folder):
+    for rows, segments in ((300, 3), (500, 4)):
+        path = parquet(folder / "b.parquet", keyed_baskets(rows, segments=segments))
+        source = sc.Source(path, key="id", item="items")
+        fitted(folder / "job", source, sc.MinCEntropy(max_clusters=6, starts=1))
+
+
+def forward(folder):
+    table = grouped_table(150).drop_columns(["id", "segment"])
+    names = [*list(HOSTILE), *table.column_names[len(HOSTILE) :]]
+    fitted(folder / "job", table.rename_columns(names), sc.ForwardSearch(starts=30))
+
+
+def numeric(folder):
+    table = blobs()[0].rename_columns(list(HOSTILE)[:3])
+    fitted(folder / "job", table, sc.MinCEntropy(clusters=3, kernel="gaussian", starts=1))
+
+
+def care(folder):
+    a, b, c = np.random.default_rng(0).normal(size=(3, 200))
+    table = pa.table([a, b, a + b, c, 3 * c + 1], names=list(HOSTILE)[:5])
+    sc.correlations(table, job=folder / "job")
+
+
+#: How to make each kind of job, and words from the charts that its report must have.
+KINDS = {
+    hostile: ["sizes", "items by", "compared", "subspaces", "repulsion", "objective", "Histogram"],
+    nights: ["choice of clusters", "in each run"],
+    forward: ["Minimum-distance", "row's distance", "Entry plot", "group's items"],
+    numeric: ["column means"],
+    care: ["Scatter plot"],
+}
+
+_CHARTS = """() => [...document.querySelectorAll("svg")].map(svg => ({
+    label: svg.getAttribute("aria-label"),
+    box: svg.getBoundingClientRect().toJSON(),
+    marks: [...svg.querySelectorAll("g path, use, image")].filter(
+        mark => mark.getBoundingClientRect().width > 0).length,
+}))"""
+
+
+@pytest.mark.parametrize("make", KINDS)
+def test_a_browser_draws_every_chart_offline(browser, cli, tmp_path, make):
+    report = tmp_path / "report.html"
+    flags = make(tmp_path) or []
+    assert cli("report", tmp_path / "job", "--output", report, "--debug", *flags).status == 0
+    source = Page(report.read_text())
+    source.assert_inert()
+    assert len(set(source.ids)) == len(source.ids)
+
+    with browser.new_page() as page:
+        events, requests = [], []
+        for event in ("console", "pageerror", "dialog", "requestfailed"):
+            page.on(event, lambda what: events.append(what))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(report.as_uri())
+        page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
+        for width in (1280, 360):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            charts = page.evaluate(_CHARTS)
+            assert all(
+                c["marks"] and c["box"]["width"] > 80 < 2 * c["box"]["height"] for c in charts
+            )
+        assert all(any(words in c["label"] for c in charts) for words in KINDS[make])
+        assert not events
+        assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
+        policy = page.get_attribute("meta[http-equiv=Content-Security-Policy]", "content")
+        assert policy.startswith("default-src 'none'")
+        if make is hostile:
+            for text in HOSTILE.values():
+                assert f"a={text}" in page.locator("td").all_text_contents()
+                drawn = page.locator("svg text").all_text_contents()
+                assert any(each.startswith(f"a={text}"[:24]) for each in drawn)
+
+
+def test_a_thousand_clusters_with_long_names_stay_under_5_mb(tmp_path):
+    """A quotation mark takes five bytes once escaped, which is more than any letter does."""
+    rng, quotes = np.random.default_rng(0), '"' * 150
+    group = np.repeat(np.arange(1000), 3)
+    columns = {
+        f"{quotes[:20]}列{j}": [f"{quotes}{g}ชื่{int(rng.random() < 0.1)}" for g in group]
+        for j in range(12)
+    }
+    keys, classes = ([f"{quotes}{j % n}" for j in range(3000)] for n in (3000, 50))
+    table = pa.table({"ключ": keys, "class": classes, **columns})
+    source = sc.Source(table, key="ключ", columns=list(columns))
+    job = fitted(tmp_path / "job", source, sc.Clope(repulsion=2), max_scans=1)
+    job.report(tmp_path / "r.html", compare="class")
+    assert (tmp_path / "r.html").read_text().count('id="cluster-') == 1000
+    assert (tmp_path / "r.html").stat().st_size < 5_000_000
+
+
+@pytest.fixture
+def job(tmp_path):
+    (tmp_path / "rows").mkdir()
+    (tmp_path / "rows" / "a.html").write_text("a,b\nx,y\nx,y\n")
+    return fitted(tmp_path / "job", tmp_path / "rows")
+
+
+@pytest.mark.parametrize(
+    ("output", "cause"),
+    [
+        ("rows/a.html", "overwrite the source"),
+        ("rows/new.html", "become part of it"),
+        ("link.html", "overwrite the source"),
+        ("job/data/r.html", "what it reports on"),
+        ("job/manifest.json", "what it reports on"),
+        ("labels.csv", "does not end in .html"),
+        ("nowhere/r.html", "there is no folder"),
+    ],
+)
+def test_it_writes_over_nothing_that_matters(cli, job, tmp_path, output, cause):
+    (tmp_path / "link.html").symlink_to(tmp_path / "rows" / "a.html")
+    before = folder_bytes(tmp_path)
+    outcome = cli("report", job.path, "--output", tmp_path / output)
+    assert outcome.status == 2
+    assert cause in outcome.err
+    assert folder_bytes(tmp_path) == before
+
+
+def test_a_failed_write_leaves_the_last_report(job, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "r.html").write_text("last night's")
+    before = folder_bytes(tmp_path)
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(sc.StreamclustError, match="No space left"):
+        job.report(tmp_path / "r.html")
+    assert folder_bytes(tmp_path) == before
+
+
+def test_a_failed_night_is_a_warning(job, tmp_path):
+    (tmp_path / "rows" / "a.html").write_text("a,b\n")
+    with pytest.raises(sc.InputError):
+        job.run()
+    job.report(tmp_path / "r.html")
+    assert "last run failed. There are no rows" in Page((tmp_path / "r.html").read_text()).text
+
+
+def test_a_missing_extra_is_named(cli, job, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    outcome = cli("report", job.path, "--output", tmp_path / "r.html")
+    assert outcome.status == 2
+    assert "pip install 'streamclust[report]'" in outcome.err
+
+
+def test_a_saved_model_and_one_call_have_reports_too(cli, job, tmp_path):
+    job.model.save(tmp_path / "m")
+    assert cli("report", tmp_path / "m", "--output", tmp_path / "m.html").status == 0
+    with matplotlib.rc_context({"text.usetex": True}):
+        sc.cluster(job.source, job.method).report(tmp_path / "c.html")
+        assert matplotlib.rcParams["text.usetex"]
+    saved, called = (Page((tmp_path / name).read_text()).text for name in ("m.html", "c.html"))
+    assert ("a=x, b=y" in saved, "Typical rows" in saved) == (True, False)
+    assert "Typical rows" in called
+    assert "One cluster holds 100%" in called
