@@ -25,7 +25,7 @@ from streamclust.units import plural
 if TYPE_CHECKING:
     from streamclust.model import Model
 
-_ATTEMPTS = 5
+_ATTEMPTS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -165,19 +165,25 @@ def describe_job(
         except JobDamagedError:
             if not result._superseded():
                 raise
+    if column is None:
+        return _described(Result.of(folder), None)
     raise StreamclustError(
         f"The job in {folder.path} kept replacing its labels while they were read. It was not "
         "disturbed; try again when its run has ended."
     )
 
 
-def _described(result: Result, typical: int) -> Description:
+def _described(result: Result, typical: int | None) -> Description:
+    """With None for `typical`, from the model alone."""
     from streamclust.model import Model
 
     run, manifest = result.run, read_manifest(result.folder)
-    model = Model(result.model(), Moments.of(result) if result.model().space.numeric else None)
-    examples = find_examples(result, model, typical)
+    numeric = typical is not None and result.model().space.numeric
+    model = Model(result.model(), Moments.of(result) if numeric else None)
+    examples = find_examples(result, model, typical or 0)
     warnings = run.notices + run.warnings
+    if typical is None:
+        warnings.append("The job is changing too fast for its rows to be read, so none is shown.")
     if run.stage != "done":
         warnings.append(
             f"The job is not finished: these are its clusters after "

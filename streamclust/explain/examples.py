@@ -127,11 +127,14 @@ class _Search:
                 scores,
             )
         for kind, (own, merit) in offers.items():
+            best = self._found[kind]
+            if len({tuple(row.items) for _, row in best}) == self._count:
+                own = own[merit[own] > best[-1][0]]
             own = own[np.argsort(-merit[own], kind="stable")]
             # Rows that are alike have one merit, so this puts different rows before repeats.
             repeat = np.diff(merit[own], prepend=np.inf) == 0
             own = own[np.argsort(repeat, kind="stable")[: self._count]]
-            held = self._found[kind] + [
+            held = best + [
                 (
                     float(merit[j]),
                     Row(_key(keys, j), int(clusters[j]), self._items(rows, j, number)),
@@ -178,11 +181,11 @@ def _candidates(clusters: Labels, wanted: list[int], count: int) -> Indices:
     own = clusters[places] + 1
     sizes = np.bincount(own)
     order = np.argsort(own.astype(np.min_scalar_type(len(sizes))), kind="stable")
-    picks = [
-        np.linspace(end - size, end - 1, min(size, most)).round().astype(np.intp)
-        for size, end in zip(sizes[sizes > 0], np.cumsum(sizes)[sizes > 0], strict=True)
-    ]
-    return np.sort(places[order[np.concatenate(picks)]]) if picks else places
+    taken = np.minimum(sizes, most)
+    of = np.repeat(np.arange(len(sizes)), taken)
+    rank = np.arange(len(of)) - (np.cumsum(taken) - taken)[of]
+    picks = (np.cumsum(sizes) - sizes)[of] + rank * sizes[of] // taken[of]
+    return np.sort(places[order[picks]])
 
 
 def _different_first(found: list[tuple[float, Row]]) -> list[tuple[float, Row]]:

@@ -44,8 +44,9 @@ def _by_items(clusters: Sequence["Cluster"]) -> list[list[str]]:
     chosen: list[list[int]] = []
     for cluster in clusters:
         order, scores = cluster._ranked(_PARTS)
-        worthy = order[scores >= min(scores[0], _WORTH_NAMING * scores[0])] if len(order) else order
-        codes = cluster._codes[worthy]
+        if scores.max(initial=0) <= 0:  # nothing sets it apart, as when it is the only one
+            scores = cluster._counts[order] / cluster.n
+        codes = cluster._codes[order[scores >= _WORTH_NAMING * scores.max(initial=0)]]
         long = sum(map(width, cluster._items.names(codes))) > _NAME_WIDTH
         chosen.append(codes[: 2 if long else _PARTS].tolist())
     for _ in range(_MOST_PARTS - _PARTS):

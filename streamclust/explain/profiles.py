@@ -91,9 +91,8 @@ class Cluster:
 
     def _shares(self, codes: NDArray[np.integer]) -> NDArray[np.float64]:
         """The share of its rows that hold each of these items."""
-        counts = np.zeros(len(self._overall))
-        counts[self._codes] = self._counts
-        return np.asarray(counts[codes] / self.n)
+        places = np.searchsorted(self._codes, codes).clip(max=self.w - 1)
+        return np.where(self._codes[places] == codes, self._counts[places] / self.n, 0.0)
 
 
 def profiles(

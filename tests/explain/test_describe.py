@@ -50,6 +50,11 @@ def test_neither_a_rare_item_nor_a_universal_one_names_a_cluster():
     assert sorted(first.name.split(", ")) == ["cup", "tea"]
 
 
+def test_an_only_cluster_is_named_by_its_common_items():
+    baskets = [["tea", "cup"]] * 30 + [["tea", "rare"]]
+    assert sc.cluster(baskets, sc.MinCEntropy(clusters=1)).model.clusters[0].name == "tea, cup"
+
+
 def test_names_differ_where_the_clusters_do():
     """The twins' three most telling items are the same, as are the ends of their fourth."""
     long = "x" * 40 + "{}" + "x" * 40
@@ -203,6 +208,22 @@ def test_a_run_that_ends_meanwhile_is_described_whole(job, tmp_path, monkeypatch
     monkeypatch.setattr(describing, "find_examples", overtaken)
     described = job.describe()
     assert described.rows == sum(c.n for c in described.clusters) == 1000
+
+
+def test_a_writer_that_always_wins_costs_only_the_rows(tmp_path, monkeypatch):
+    job = sc.Job(tmp_path / "job", sc.Source(keyed_baskets(300), item="items"), sc.Clope(1.5))
+    job.scan()
+    find = describing.find_examples
+
+    def overtaken(result, model, count):
+        sc.Job(job.path, job.source, job.method, restart=True).scan()
+        return find(result, model, count)
+
+    monkeypatch.setattr(describing, "find_examples", overtaken)
+    described = job.describe()
+    assert sum(c.n for c in described.clusters) == 300
+    assert not any(described.typical.values())
+    assert "changing too fast" in described.warnings[0]
 
 
 def test_damage_is_not_mistaken_for_a_writer(job):

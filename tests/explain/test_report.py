@@ -150,6 +150,14 @@ def test_a_failed_write_leaves_the_last_report(job, tmp_path, monkeypatch):
     assert folder_bytes(tmp_path) == before
 
 
+def test_ticks_differ_on_a_column_that_is_far_from_zero(cli, tmp_path):
+    x = np.random.default_rng(0).normal(size=100)
+    sc.correlations(pa.table({"start": 1e9 + x, "end": 1e9 + 2 * x}), job=tmp_path / "care")
+    assert cli("report", tmp_path / "care", "--output", tmp_path / "r.html").status == 0
+    texts = Page((tmp_path / "r.html").read_text()).texts
+    assert (texts.count("+1e9"), texts.count("1B")) == (2, 0)
+
+
 def test_a_failed_night_is_a_warning(job, tmp_path):
     (tmp_path / "rows" / "a.html").write_text("a,b\n")
     with pytest.raises(sc.InputError):

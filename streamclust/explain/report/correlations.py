@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from markupsafe import Markup
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from streamclust.explain.report.canvas import BLUE, INK, ORANGE, ROUND, Canvas, drawing, label
 from streamclust.explain.report.page import render
@@ -47,6 +47,9 @@ def _plot(canvas: Canvas, finding: Correlation, equation: Correlation) -> Markup
     for rows, colour in ((~supporting, ORANGE), (supporting, BLUE)):
         axes.plot(x[rows], actual[rows], "o", color=colour, markersize=4, alpha=0.6, mew=0)
     if len(x):
+        for axis, values in ((axes.xaxis, x), (axes.yaxis, actual)):
+            if np.ptp(values) < 1e-3 * np.abs(values).max():  # as with times: ticks need an offset
+                axis.set_major_formatter(ScalarFormatter(useOffset=True))
         ends = [x.argmin(), x.argmax()]
         axes.plot(x[ends], fitted[ends], color=INK, linewidth=0.8)
     return canvas.svg(axes, f"Scatter plot of {label(equation.equation, 200)}")
