@@ -46,6 +46,7 @@ cdef extern from "clope.h" nogil:
     sc_overlap_fn sc_overlap_portable, sc_overlap_avx2
     sc_sieve_fn sc_sieve_portable, sc_sieve_avx2
     int __builtin_ctz(unsigned int)
+    void __builtin_prefetch(const void*)
 
 
 cdef enum:
@@ -332,6 +333,7 @@ cdef inline void count_hits(
     for j in range(a):
         dense[count] = t.row_of[row[j]]
         count += t.row_of[row[j]] >= 0
+        __builtin_prefetch(t.lists[row[j]].entries)
     x.overlap(t.present, t.stride, dense, count, blocks, hits)
     for j in range(a if count < a else 0):
         listed = t.lists[row[j]]

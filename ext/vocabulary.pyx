@@ -12,11 +12,18 @@ from libc.string cimport memcmp, memcpy
 
 from streamclust._ext.common cimport item_t
 
+
+cdef extern from * nogil:
+    void __builtin_prefetch(const void*)
+
+
 cdef enum:
     MISSING = -1  # in a memo: the value is no item
     UNSEEN = -2   # in a memo: not looked up yet
     NO_MEMORY = -3
     BAD_INDEX = -4
+    CACHED_ITEMS = 50_000  # a larger vocabulary does not stay in the processor's cache
+    AHEAD = 64
     TILE = 4096  # codes that stay in the first-level cache while they are put in rows
     RANK_SORTED = 64  # the longest basket that is sorted by counting
 
@@ -183,6 +190,7 @@ cdef class Vocabulary:
         The codes are overwritten by the next call.
         """
         cdef Py_ssize_t i, rows = starts.shape[0] - 1, p = 0, length = 0
+        cdef int64_t warmed
         lengths = np.diff(starts)
         if rows < 0 or starts[0] < 0 or starts[rows] > min(indices.shape[0], INT32_MAX) or (
             lengths.min(initial=0) < 0
@@ -193,8 +201,16 @@ cdef class Vocabulary:
         cdef int32_t[::1] ends = offsets
         cdef item_t[::1] out = items
         cdef uint8_t[::1] new = np.empty((lengths.max(initial=0) + 1) * sizeof(Text), "u1")
+        warmed = starts[0]
         with nogil:
             for i in range(rows):
+                if self.size > CACHED_ITEMS:
+                    while warmed < starts[i + 1]:
+                        self.warm(&dictionary.values, &indices[warmed],
+                                  min(<int64_t> AHEAD, starts[rows] - warmed))
+                        warmed += AHEAD
+                else:
+                    warmed = starts[i + 1]
                 length = self.encode_basket(&dictionary.values, &indices[starts[i]],
                                             starts[i + 1] - starts[i], &out[p], <Text*> &new[0])
                 if length < 0:
@@ -203,6 +219,23 @@ cdef class Vocabulary:
                 ends[i + 1] = p
         fail_if(length)
         return offsets, items[:p]
+
+    cdef void warm(self, const Values* values, const int32_t* indices, int count) noexcept nogil:
+        """Fetch what looking these values up will touch, so that the cache misses overlap."""
+        cdef uint64_t at[AHEAD]
+        cdef int j, wanted = 0
+        for j in range(count):
+            if <uint32_t> indices[j] < values.size and values.memo[indices[j]] == UNSEEN:
+                at[wanted] = hash_of(values.column, text_of(values, indices[j]))
+                at[wanted] &= 2 * self.capacity - 1
+                __builtin_prefetch(self.cells + at[wanted])
+                wanted += 1
+        for j in range(wanted):
+            at[j] = max(1, self.cells[at[j]]) - 1
+            __builtin_prefetch(self.columns + at[j])
+            __builtin_prefetch(self.ends + at[j])
+        for j in range(wanted):
+            __builtin_prefetch(self.text + self.ends[at[j]])
 
     cdef inline Py_ssize_t encode_basket(
         self, Values* values, const int32_t* indices, Py_ssize_t count, item_t* out, Text* new

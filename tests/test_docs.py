@@ -19,7 +19,9 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name)
+    return pytest.mark.parametrize(
+        "page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name
+    )
 
 
 @pages_with("python")
@@ -38,11 +40,17 @@ def test_commands_parse(page):
 def test_the_readme_transcript_is_what_the_commands_print(tmp_path):
     (transcript,) = blocks(ROOT / "README.md", "console")
     (tmp_path / "demo").mkdir()
-    subprocess.run([sys.executable, "-m", "bench.shop", tmp_path / "demo/shop.duckdb"], cwd=ROOT, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "bench.shop", tmp_path / "demo/shop.duckdb"], cwd=ROOT, check=True
+    )
     for step in transcript.replace("\\\n", " ").split("$ ")[1:]:
         command, _, shown = step.partition("\n")
         done = subprocess.run(
-            [sys.executable, "-m", *shlex.split(command)], cwd=tmp_path, capture_output=True, text=True, check=True
+            [sys.executable, "-m", *shlex.split(command)],
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            check=True,
         )
         assert shown.strip() == done.stdout.strip()
 

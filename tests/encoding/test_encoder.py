@@ -94,6 +94,15 @@ def test_codes_widen_as_the_vocabulary_grows():
     assert names[-1] == "c=69999"
 
 
+def test_a_vocabulary_beyond_the_cache_matches_reference():
+    baskets = np.random.default_rng(0).integers(90_000, size=(3_000, 70)).astype(str).tolist()
+    rows, names = reference([sorted(set(basket)) for basket in baskets])
+    assert encoded(Shape(item="b"), pa.table({"b": baskets}), 700) == (
+        list(map(sorted, rows)),
+        names,
+    )
+
+
 def test_limits_are_refused_by_name(monkeypatch):
     table = pa.table({"b": [list(range(2_000))]})
     with pytest.raises(MemoryBudgetError, match="--memory"):
