@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 _POLL = 0.05
 _LEAST_WORK = 0.25
+_GRACE = 1.0
 _REPORT_EVERY = 0.1
 
 
@@ -41,6 +42,8 @@ class Control:
         self._deadline = None if time_limit is None else now + time_limit
         self._checkpoint_every = checkpoint_every
         self._checkpointed = now
+        #: Whether the time limit waits for the first work, however long that takes.
+        self.patient = True
         self._stopped = False
         self._advanced = False
         self._reported = (0.0, "")
@@ -57,8 +60,15 @@ class Control:
 
     @property
     def should_pause(self) -> bool:
-        late = self._deadline is not None and time.monotonic() >= self._deadline
-        return self._stopped or (late and self._advanced)
+        if self._stopped or self._deadline is None:
+            return self._stopped
+        late = time.monotonic() - self._deadline
+        return late >= 0 if self._advanced else late >= _GRACE and not self.patient
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the time limit has come with nothing gained."""
+        return not (self._advanced or self._stopped)
 
     def check(self) -> None:
         if self.should_pause:

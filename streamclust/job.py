@@ -2,16 +2,16 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
-from dataclasses import asdict, replace
+from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 import pyarrow as pa
 
-from streamclust.control import Control, Pause
-from streamclust.errors import InputError, StreamclustError
+from streamclust.control import Control
+from streamclust.errors import InputError
 from streamclust.methods.base import Method
 from streamclust.methods.registry import method_class, method_from
 from streamclust.model import Model
@@ -36,9 +36,10 @@ from streamclust.stages import (
     scan,
     start,
 )
+from streamclust.stages.ending import recording_end
 from streamclust.stages.work import Work
 from streamclust.status import Status, status_of
-from streamclust.store.folder import JobFolder, Writer
+from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import Manifest, Scan, manifest_from, read_manifest
 
 if TYPE_CHECKING:
@@ -107,8 +108,8 @@ class Job:
         `source` is needed only to read data in memory again, or to pass a password in a URL.
         """
         manifest = read_manifest(JobFolder(path))
-        settings = manifest.settings
-        if settings is None:
+        settings = manifest.settings or (manifest.run and manifest.run.settings)
+        if not settings:
             raise InputError(
                 f"The job in {path} never got as far as its first checkpoint. {manifest.error}"
             )
@@ -202,6 +203,14 @@ class Job:
         if manifest.settings is not None:
             refuse_changes(manifest.settings, self._settings, self.path)
 
+    def _require_rows(self, manifest: Manifest) -> None:
+        must_read = manifest.run.stage == "read" if manifest.run else manifest.published
+        if must_read and self._source.data is None:
+            raise InputError(
+                "This job's rows came from memory, and it has to read them again. Pass them to "
+                "Job.open as `source`."
+            )
+
     def _work(self, control: Control, *, single: bool) -> Scan | None:
         """Hold the lock and work: to the end, to a pause, or for a `single` scan."""
         sink = self._preflight()
@@ -212,12 +221,8 @@ class Job:
                 self._refuse_changes(manifest)
             work = Work(writer, manifest, self._source, self._method, self._options, control)
             last = None
-            with (
-                _recording_failure(writer),
-                control.telling(writer.report),
-                closing(work),
-                suppress(Pause),
-            ):
+            self._require_rows(manifest)
+            with recording_end(writer, control), control.telling(writer.report), closing(work):
                 begin.begin(work, self._settings, restart=self._restart)
                 self._restart = self._finished = False
                 if sink is not None:
@@ -242,34 +247,13 @@ class Job:
             raise InputError(
                 f"The job folder {self.path} lies within the source. Name a folder elsewhere."
             )
-        if self._options.output and self._folder.owns(Path(self._options.output)):
-            raise InputError(
-                f"The output {self._options.output} is a place that the job needs for itself."
-            )
         sink = sink_for(
-            self._source, self._options, replace(resources, scratch=self._folder.scratch)
+            self._source,
+            self._options,
+            replace(resources, scratch=self._folder.scratch),
+            self._folder,
         )
         if not self.path.exists() and self._source._location() is not None:
             with self._source._reading(resources) as cursor:
                 columns.inspect(self._source, self._method, cursor)
         return sink
-
-
-@contextmanager
-def _recording_failure(writer: Writer) -> Iterator[None]:
-    """Note an error in the last checkpoint, for `status`. What is in memory is not trusted."""
-    try:
-        yield
-    except Exception as error:
-        if writer.content is not None:
-            manifest = manifest_from(writer.content, writer.folder)
-            # Only our own messages are known to hold no password.
-            manifest.error = (
-                str(error) if isinstance(error, StreamclustError) else type(error).__name__
-            )
-            # With nothing in the run worth resuming, the next command is free to change settings.
-            if manifest.run and (isinstance(error, read.RowsError) or not manifest.run.resumable):
-                manifest.run = None
-            with suppress(StreamclustError):
-                writer.commit(asdict(manifest))
-        raise

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pyarrow as pa
@@ -23,13 +23,15 @@ from streamclust.explain.text import visible
 from streamclust.methods.base import NO_CLUSTER, Labels, Method
 from streamclust.methods.merging import merged
 from streamclust.methods.registry import method_from
-from streamclust.options import Options
+from streamclust.options import Options, OutputArguments
 from streamclust.prediction import predict, spilled
 from streamclust.resources import UNBOUNDED
 from streamclust.result import Result
-from streamclust.sinks.output import sink_for, write
+from streamclust.settings import source_from
+from streamclust.sinks.output import refuse_overwriting, sink_for, write
 from streamclust.sources.source import Source
 from streamclust.store.files import sync_folder, writing_to
+from streamclust.store.folder import JobFolder
 from streamclust.store.snapshot import Snapshot, layout_of, numbered
 from streamclust.units import plural
 
@@ -45,6 +47,7 @@ class Model:
     ) -> None:
         assert snapshot.numbers is not None
         self._snapshot = snapshot
+        self._folder: JobFolder | None = None
         #: The means of a Gaussian kernel's columns, or the way to them: they cost a pass.
         self._measure = moments
         self._by_slot = snapshot.numbers
@@ -55,7 +58,9 @@ class Model:
     @classmethod
     def _of(cls, result: Result) -> "Model":
         snapshot = result.model()
-        return cls(snapshot, partial(_measured, result) if snapshot.space.numeric else None)
+        model = cls(snapshot, partial(_measured, result) if snapshot.space.numeric else None)
+        model._folder = result.folder
+        return model
 
     @property
     def method(self) -> Method:
@@ -86,20 +91,35 @@ class Model:
         return Description(self, rows, learner.summary(), details, learner.warnings())
 
     def predict(
-        self, source: Source | Any, *, memory: str | int = "1GB", threads: int | None = None
+        self,
+        source: Source | Any,
+        *,
+        memory: str | int = "1GB",
+        threads: int | None = None,
+        scheduler: Any = None,
     ) -> pa.RecordBatchReader:
         """Label other rows, changing nothing: the key, `cluster` and a `score` from 0 to 1.
 
         Columns are matched by name. What `source` leaves unsaid is as it was for the fit.
         """
-        resources = Options.parse(memory=memory, threads=threads).resources(None)
+        resources = Options.parse(memory=memory, threads=threads, scheduler=scheduler).resources(
+            None
+        )
         source = source if isinstance(source, Source) else Source(source)
         return predict(self._snapshot, self._label, source, resources, Control())
 
+    def write_predictions(self, source: Source | Any, **options: Unpack[OutputArguments]) -> None:
+        """As `predict`, to the file or table that `output` or `output_table` names."""
+        source = source if isinstance(source, Source) else Source(source)
+        self._predict_to(source, Options.parse(**options), Control())
+
     def _predict_to(self, source: Source, options: Options, control: Control) -> None:
         resources = options.resources(None)
-        sink = sink_for(source, options, resources)
-        assert sink is not None
+        if options.output:
+            refuse_overwriting(source_from(self._snapshot.settings), options.output)
+        sink = sink_for(source, options, resources, self._folder)
+        if sink is None:
+            raise InputError("Say where the labels go, with --output or --output-table.")
         sink.check()
         # A database file cannot be read and written at once, so a table is written afterwards.
         labels = predict(self._snapshot, self._label, source, resources, control)

@@ -8,26 +8,32 @@ from typing import Any, TypedDict
 
 from streamclust import units
 from streamclust.errors import InputError
+from streamclust.names import suggestion
 from streamclust.resources import Resources, processors
 
 #: The interpreter, the libraries and a few batches take this much before any work is done.
 LEAST_MEMORY = 128_000_000
 
 
-class OptionArguments(TypedDict, total=False):
+class OutputArguments(TypedDict, total=False):
+    """The keyword arguments of whatever writes labels."""
+
+    memory: str | int
+    threads: int | None
+    scheduler: Any
+    output: str | os.PathLike[str] | None
+    output_table: str | None
+    output_url: Any
+
+
+class OptionArguments(OutputArguments, total=False):
     """The keyword arguments of `Job`."""
 
     max_scans: int
     tolerance: float
     time_limit: str | float | None
     checkpoint_every: str | float
-    memory: str | int
-    threads: int | None
     append_only: bool
-    scheduler: Any
-    output: str | os.PathLike[str] | None
-    output_table: str | None
-    output_url: Any
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,11 @@ class Options:
     @classmethod
     def parse(cls, **given: Any) -> "Options":
         """From values as users give them, such as "90m" or a Path."""
+        known = list(OptionArguments.__annotations__)
+        if strange := sorted(given.keys() - known):
+            raise TypeError(f"There is no option {strange[0]!r}.{suggestion(strange[0], known)}")
+        if given.get("append_only") not in (None, True, False):
+            raise InputError(f"append_only is True or False, not {given['append_only']!r}.")
         for name in ("time_limit", "checkpoint_every"):
             if given.get(name) is not None:
                 given[name] = units.duration(given[name], flag(name))

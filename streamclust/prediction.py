@@ -1,5 +1,6 @@
 """Streams any source through a fitted model."""
 
+import logging
 import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -17,10 +18,11 @@ from streamclust.control import Control
 from streamclust.encoding.encoder import Encoded, Encoder
 from streamclust.encoding.items import Items
 from streamclust.encoding.lines import group_lines
-from streamclust.encoding.projection import Projection
+from streamclust.encoding.projection import Projection, raw_rows
 from streamclust.encoding.shape import Shape, shape_like
 from streamclust.errors import InputError
 from streamclust.methods.base import Labels
+from streamclust.names import listing
 from streamclust.remote.workers import in_parts, workers_at
 from streamclust.resources import Resources
 from streamclust.sources.cursor import Cursor
@@ -29,6 +31,11 @@ from streamclust.sources.source import Source
 from streamclust.store.files import DataFiles
 from streamclust.store.snapshot import Snapshot
 from streamclust.store.spool import SpoolWriter, alike, read_encoded
+
+log = logging.getLogger("streamclust")
+
+#: Unknown items are given codes too, and forgotten whenever there are so many.
+_MOST_UNKNOWN = 100_000
 
 Labeller = Callable[[Rows], tuple[Labels, NDArray[np.float64]]]
 
@@ -56,12 +63,10 @@ def spilled(labels: pa.RecordBatchReader) -> Iterator[pa.RecordBatchReader]:
 
 def _as_fitted(source: Source, model: Snapshot) -> Source:
     """Read a text file in the form of the one that was fitted, unless told otherwise."""
-    if source.item or not source._is_text:
+    if not source._is_text:
         return source
-    baskets, no_header = model.settings["baskets"], model.settings["no_header"]
-    return replace(
-        source, baskets=source.baskets or baskets, no_header=source.no_header or no_header
-    )
+    names = ("no_header", "delimiter", "encoding", *(() if source.item else ("baskets",)))
+    return replace(source, **{n: getattr(source, n) or model.settings[n] for n in names})
 
 
 def _batches(
@@ -72,6 +77,10 @@ def _batches(
         resources = replace(resources, scratch=Path(scratch))
         cursor = stack.enter_context(source._reading(resources))
         shape = shape_like(model.shape, source, cursor)
+        if model.shape.key and not shape.key:
+            log.warning(
+                f"{cursor.name} lacks the key {listing(model.shape.key)}, so the labels have `row`."
+            )
         if "score" in map(str.casefold, shape.key):
             raise InputError("The key column 'score' has the name that the scores need. Rename it.")
         # Reading starts from the model's own items, so a higher code is an unknown item.
@@ -124,27 +133,45 @@ def _on_worker(
 def _encoded(
     cursor: Cursor, shape: Shape, known: Items, resources: Resources, control: Control
 ) -> Generator[Encoded, None, None]:
-    encoder = Encoder(shape, resources.memory, None if shape.lines else known)
+    """The source's rows in the codes of `known`, with a warning if those are of little use."""
+    encoder = Encoder(replace(shape, lines=False), resources.memory, known)
+    read = _grouped if shape.lines else _read
+    rows = items = unknown = 0
+    example = ""
+    for part in read(cursor, shape, encoder, resources, control):
+        yield part
+        codes = raw_rows(part.rows).items
+        strangers = codes[codes >= len(known)]
+        if len(strangers) and not unknown:
+            example = encoder.items().names(strangers[:1])[0]
+        rows, items, unknown = rows + len(part.rows), items + len(codes), unknown + len(strangers)
+        if not shape.lines and len(encoder.vocabulary) > len(known) + _MOST_UNKNOWN:
+            encoder.forget(known)
+    if unknown > (rows if shape.wide else items) / 2:
+        log.warning(
+            f"{unknown / items:.0%} of the values in {cursor.name} are new to the model, such as "
+            f"{example!r}. Check that they are written as they were for the fit."
+        )
 
-    def parts() -> Iterator[Encoded]:
-        rows = 0
-        with closing(
-            control.ahead(iter(cursor.read(shape.needed(), key=shape.key)), cursor.interrupt)
-        ) as batches:
-            for batch in batches:
-                yield from encoder.encode(batch.data, cursor.schema, rows)
-                rows += len(batch.data)
 
-    if not shape.lines:
-        yield from parts()
-        return
+def _read(
+    cursor: Cursor, shape: Shape, encoder: Encoder, resources: Resources, control: Control
+) -> Iterator[Encoded]:
+    rows, opened = 0, iter(cursor.read(shape.needed(), key=shape.key))
+    with closing(control.ahead(opened, cursor.interrupt)) as batches:
+        for batch in batches:
+            yield from encoder.encode(batch.data, cursor.schema, rows)
+            rows += len(batch.data)
+
+
+def _grouped(
+    cursor: Cursor, shape: Shape, encoder: Encoder, resources: Resources, control: Control
+) -> Iterator[Encoded]:
     assert resources.scratch is not None
-    files = DataFiles(resources.scratch)
+    files, lines = DataFiles(resources.scratch), Encoder(shape, resources.memory)
     writer = SpoolWriter(files)
-    for part in parts():
+    for part in _read(cursor, shape, lines, resources, control):
         writer.add(part)
     if segments := writer.drain():
-        baskets = Encoder(replace(shape, lines=False), resources.memory, known)
-        yield from group_lines(
-            partial(read_encoded, files, segments), encoder.items(), baskets, resources, control
-        )
+        staged = partial(read_encoded, files, segments)
+        yield from group_lines(staged, lines.items(), encoder, resources, control)

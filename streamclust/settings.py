@@ -1,6 +1,7 @@
 """The settings that decide a job's labels, and so may not change under it."""
 
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
@@ -21,7 +22,14 @@ def settings_of(source: Source, method: Method) -> dict[str, Any]:
     settings: dict[str, Any] = json.loads(
         json.dumps({"source": source._location(), **options, **method._settings()})
     )
+    if "unlike" in settings:
+        settings["unlike"] = [_job_path(name) or name for name in settings["unlike"]]
     return settings
+
+
+def _job_path(name: str) -> str | None:
+    folder = Path(name).expanduser()
+    return str(folder.absolute()) if (folder / "manifest.json").exists() else None
 
 
 def source_from(settings: Mapping[str, Any]) -> Source:
@@ -38,13 +46,24 @@ def refuse_changes(stored: dict[str, Any], wanted: dict[str, Any], folder: Path)
         f"{'the source' if name == 'source' else flag(name)} was {shown(stored[name], name)} "
         f"and is now {shown(wanted[name], name)}"
         for name in names
-        if stored[name] != wanted[name]
+        if _differs(name, stored[name], wanted[name])
     ]
     if changes:
         raise InputError(
             f"The job in {folder} has other settings: {'; '.join(changes)}. Nothing was changed; "
             "use the job's settings, another --job folder, or --restart to start over."
         )
+
+
+def _differs(name: str, stored: Any, wanted: Any) -> bool:
+    if name == "source" and stored and wanted and Path(stored).is_absolute():
+        moved = Path(stored).name == Path(wanted).name and not _exists(stored)
+        return stored != wanted and not moved
+    return bool(stored != wanted)
+
+
+def _exists(location: str) -> bool:
+    return Path(location).exists() or any(Path(os.sep).glob(location.lstrip(os.sep)))
 
 
 def shown(value: Any, name: str) -> str:

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from collections import Counter
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.csv
@@ -78,16 +79,6 @@ def test_a_resumed_read_starts_at_its_checkpoint(tmp_path):
     assert second.rows_read == 500
 
 
-def test_a_source_with_no_positions_is_read_again_and_says_so(
-    tmp_path, small_segments, expected, caplog
-):
-    job = sc.Job(tmp_path, source_of(InBatches(TABLE, 100, seekable=False)), CLOPE)
-    assert job._run(Impatient(7)).state == "paused"
-    job.run()
-    assert "so it starts again" in caplog.text
-    assert job.labels().read_all() == expected
-
-
 def test_a_file_that_changed_under_a_paused_read_is_read_afresh(tmp_path, source, expected, caplog):
     parquet(source.data, keyed_baskets(900, seed=5), row_group_size=250)
     job = sc.Job(tmp_path / "job", source, CLOPE)
@@ -121,6 +112,41 @@ def test_the_shortest_time_limit_still_gets_there(tmp_path, monkeypatch, source,
         states.append(job.run().state)
     assert len(states) > 3
     assert pq.read_table(tmp_path / "out.parquet") == expected
+
+
+def test_a_time_limit_is_outstayed_only_after_a_run_that_gained_nothing(
+    tmp_path, small_segments, monkeypatch, caplog, expected
+):
+    monkeypatch.setattr("streamclust.control._GRACE", 0)
+    job = sc.Job(tmp_path, source_of(InBatches(TABLE, 100, seekable=False)), CLOPE, time_limit=0)
+    assert job.run().rows == 0
+    assert "The next run finishes that step" in caplog.text
+    assert job.run().rows == len(TABLE)
+    assert "so it starts again" in caplog.text
+    sc.Job.open(tmp_path).run()
+    assert job.labels().read_all() == expected
+
+
+def test_a_bad_row_late_in_a_read_loses_neither_the_read_nor_the_choice_of_settings(tmp_path):
+    bad = TABLE.set_column(0, "id", [[*range(1_199), None]])
+    for name, source, rows_read in (
+        ("same", source_of, 100),
+        ("other", partial(sc.Source, item="items"), 1_200),
+    ):
+        with pytest.raises(sc.InputError, match="NULL"):
+            fitted(tmp_path / name, source_of(InBatches(bad, 100)), checkpoint_every=0)
+        mended = InBatches(TABLE, 100)
+        fitted(tmp_path / name, source(mended))
+        assert mended.rows_read == rows_read
+
+
+def test_rows_from_memory_are_asked_for_without_failing_the_job(tmp_path):
+    fitted(tmp_path, [["a"]])
+    with pytest.raises(sc.InputError, match="came from memory"):
+        sc.Job.open(tmp_path).run()
+    assert sc.Job.open(tmp_path).status().state == "done"
+    with pytest.raises(TypeError, match="Did you mean 'max_scans'"):
+        sc.Job.open(tmp_path, max_scan=3)
 
 
 def test_scans_can_be_left_and_taken_up_by_another_process(tmp_path, source, expected):

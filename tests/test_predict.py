@@ -121,3 +121,36 @@ def test_predictions_can_go_to_a_table_beside_their_source(tmp_path, cli):
     with duckdb.connect(tmp_path / "shop.duckdb") as connection:
         found = connection.sql("SELECT cluster FROM labels WHERE score > 0 ORDER BY id").fetchall()
     assert [cluster for (cluster,) in found] == clusters_of(job).tolist()
+
+
+def test_values_written_otherwise_than_for_the_fit_are_warned_of(tmp_path, caplog):
+    model = fitted(tmp_path, pa.table({"paid": [True, False], "shop": ["a", "b"]})).model
+    model.predict(pa.table({"paid": [False], "shop": ["a"]})).read_all()
+    assert "new to the model" not in caplog.text
+    model.predict(pa.table({"paid": ["False"], "shop": ["a"]})).read_all()
+    assert (
+        "50% of the values in the table are new to the model, such as 'paid=False'" in caplog.text
+    )
+
+
+def test_unknown_items_do_not_pile_up(tmp_path, monkeypatch):
+    model = fitted(tmp_path, BASKETS).model
+    monkeypatch.setattr("streamclust.prediction._MOST_UNKNOWN", 50)
+    monkeypatch.setattr("streamclust.encoding.encoder.MOST_ITEMS", 100)
+    table = pa.table({"items": [["saw", f"x{i}"] for i in range(1_000)]})
+    predicted = model.predict(sc.Source(InBatches(table, 10), item="items")).read_all()
+    assert (set(predicted["cluster"].to_pylist()), set(predicted["score"].to_pylist())) == (
+        {1},
+        {0.5},
+    )
+
+
+def test_predictions_never_replace_the_rows_that_were_fitted(tmp_path):
+    path = tmp_path / "rows.csv"
+    path.write_text("wine, red\tcheese\ntea\n")
+    model = fitted(tmp_path / "job", sc.Source(path, baskets=True, delimiter="\t")).model
+    (tmp_path / "new.csv").write_text("wine, red\n")
+    with pytest.raises(sc.InputError, match="overwrite the source"):
+        model.write_predictions(tmp_path / "new.csv", output=path)
+    model.write_predictions(tmp_path / "new.csv", output=tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text() == "row,cluster,score\n0,0,1\n"

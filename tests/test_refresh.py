@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
+from sklearn.metrics import adjusted_rand_score
 
 import streamclust as sc
 from tests.jobs import (
@@ -116,6 +117,103 @@ def test_a_retired_number_is_never_used_again(tmp_path, method):
     assert "New rows fit the clusters much worse" in " ".join(job.status().warnings)
 
 
+@every_method
+def test_a_group_that_goes_and_comes_back_leaves_the_others_alone(tmp_path, method):
+    table = grouped_table(2_400)
+    others = table.filter(pc.field("segment") != 2)
+    before = by_key(night(tmp_path, table, method).labels())
+    night(tmp_path, others, method)
+    after = by_key(night(tmp_path, table, method).labels())
+    assert kept_share({key: before[key] for key in others["id"].to_pylist()}, after) > 0.95
+    assert adjusted_rand_score(table["segment"], list(after.values())) > 0.85
+
+
+@pytest.mark.parametrize("method", [sc.MinCEntropy(), sc.ForwardSearch()], ids=lambda m: m.name)
+def test_a_refresh_after_an_append_gives_a_new_group_its_cluster(tmp_path, method):
+    table = grouped_table(1_200).sort_by("segment").set_column(0, "id", [np.arange(1_200)])
+    night(tmp_path, table.filter(pc.field("segment") != 2), method)
+    for _ in range(2):
+        assert night(tmp_path, table, method, append_only=True).status().clusters == 2
+    assert last_run(night(tmp_path, table, method), "added", "born") == (0, [2])
+    assert night(tmp_path, table, method).status().unchanged
+
+
+def test_the_same_rows_in_other_types_case_and_order_are_unchanged(tmp_path):
+    moments = pa.array(np.arange(300) * 3_600, pa.timestamp("s"))
+    table = pa.table(
+        {"id": moments, "ean": np.arange(300) % 3 + 4_006_381_333_931, "shop": ["a", "b"] * 150}
+    )
+    fitted(tmp_path, sc.Source(table, key="id"))
+    other = pa.table(
+        {
+            "SHOP": table["shop"],
+            "Ean": table["ean"].cast(pa.float64()),
+            "ID": moments.cast(pa.timestamp("ns")),
+        }
+    )
+    assert fitted(tmp_path, sc.Source(other[:290], key="id")).status().runs[-1]["updated"] == 0
+    job = fitted(
+        tmp_path, sc.Source(other.set_column(2, "ID", moments), key="id"), append_only=True
+    )
+    assert last_run(job, "added", "removed", "gone") == (10, 0, [])
+
+
+def test_columns_that_come_go_or_fill_up_are_named(tmp_path):
+    table = grouped_table(300)
+    night(tmp_path, table.append_column("email", pa.nulls(300, pa.string())))
+    tonight = table.drop_columns("c1").append_column("email", [[f"u{i}" for i in range(300)]])
+    said = " ".join(night(tmp_path, tonight.append_column("tier", [["a"] * 300])).status().warnings)
+    assert "Left out 'email'" in said
+    assert "are new: 'tier'" in said
+    assert "no longer used: 'c1'" in said
+
+
+def test_a_changed_class_to_be_unlike_is_a_change(tmp_path):
+    table, method = grouped_table(300), sc.MinCEntropy(clusters=2, unlike="c0")
+    night(tmp_path, table, method)
+    changed = table.set_column(1, "c0", [["z", *table["c0"].to_pylist()[1:]]])
+    assert last_run(night(tmp_path, changed, method), "updated") == (1,)
+
+
+def test_rows_with_only_rare_items_count_as_drift(tmp_path):
+    def source(baskets):
+        return sc.Source(baskets, min_support=0.1)
+
+    fitted(tmp_path, source([["a", "b"]] * 50))
+    job = fitted(tmp_path, source([["a", "b"]] * 50 + [[f"x{i}"] for i in range(30)]))
+    assert "much worse" in " ".join(job.status().warnings)
+
+
+def test_a_reader_of_the_labels_outlasts_an_unchanged_refresh(tmp_path, small_segments):
+    job = night(tmp_path, TABLE)
+    expected, reader = job.labels().read_all(), job.labels()
+    night(tmp_path, TABLE)
+    assert reader.read_all() == expected
+
+
+def test_a_source_that_moved_keeps_its_job(tmp_path):
+    path = parquet(tmp_path / "here" / "rows.parquet", TABLE)
+    fitted(tmp_path / "job", sc.Source(path, item="items"))
+    moved = sc.Source(parquet(tmp_path / "there" / "rows.parquet", TABLE), item="items")
+    with pytest.raises(sc.InputError, match="the source was"):
+        fitted(tmp_path / "job", moved)
+    path.unlink()
+    assert fitted(tmp_path / "job", moved).status().unchanged
+    assert sc.Job.open(tmp_path / "job").run().unchanged
+
+
+def test_a_damaged_unfinished_refresh_is_dropped_and_the_numbers_survive(tmp_path):
+    before = by_key(night(tmp_path, TABLE).labels())
+    old = set((tmp_path / "data").iterdir())
+    job = sc.Job.open(tmp_path, InBatches(TABLE[5:], 500))
+    job._run(Impatient(2))
+    next(path for path in (tmp_path / "data").glob("items-*") if path not in old).unlink()
+    with pytest.raises(sc.JobDamagedError):
+        job.run()
+    assert job.run().state == "done"
+    assert kept_share(before, by_key(job.labels())) == 1
+
+
 def test_clusters_keep_their_numbers_when_every_row_is_replaced(tmp_path):
     number_of = dict(
         zip(TABLE["segment"].to_pylist(), clusters_of(night(tmp_path, TABLE)), strict=True)
@@ -199,3 +297,11 @@ def test_append_refuses_what_it_cannot_do(tmp_path):
     with pytest.raises(sc.InputError, match="id = 7 is repeated"):
         job.run()
     assert len(clusters_of(job)) == len(TABLE)
+
+
+def test_append_warns_when_row_numbers_leave_the_order_of_the_files(tmp_path, caplog):
+    source = sc.Source(tmp_path / "rows", item="items")
+    for name, warned in (("8", False), ("9", False), ("10", True)):
+        parquet(tmp_path / "rows" / f"{name}.parquet", TABLE[:50])
+        fitted(tmp_path / "job", source, append_only=True)
+        assert ("sort before old ones" in caplog.text) == warned

@@ -25,7 +25,7 @@ exit status: 0 done, 75 paused (run it again), 2 wrong usage or bad input, 1 any
 """
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def build_parser() -> Parser:
     parser = Parser(
         prog="streamclust",
         description="Cluster huge transactional and categorical tables, in flat memory.",
@@ -36,7 +36,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in _COMMANDS:
         command.register(commands)
-    arguments = parser.parse_args(argv)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
     if argv is None:  # the process is ours
         sys.meta_path.insert(0, _WithoutPandas())
         gc.set_threshold(50_000)  # imports make many objects and little garbage

@@ -156,7 +156,8 @@ def run(arguments: argparse.Namespace) -> int:
         job = Job(arguments.job, source, method, restart=arguments.restart, **options)
         status = job._run(control)
     if status.state != "done":
-        say("Paused at a checkpoint. Run the same command again to go on.")
+        again = "it again without --restart" if arguments.restart else "the same command again"
+        say(f"Paused at a checkpoint. Run {again} to go on.")
     if arguments.json:
         show_json(status.to_dict())
     elif status.state == "done":

@@ -7,7 +7,6 @@ from streamclust.cli.describe import model_at
 from streamclust.cli.progress import PAUSED, watched
 from streamclust.cli.terminal import say
 from streamclust.control import Pause
-from streamclust.errors import InputError
 from streamclust.options import Options
 
 _EXAMPLES = """\
@@ -40,8 +39,6 @@ def run(arguments: argparse.Namespace) -> int:
             arguments, "memory", "threads", "scheduler", "output", "output_table", "output_url"
         )
     )
-    if not (options.output or options.output_table):
-        raise InputError("Say where the labels go, with --output or --output-table.")
     try:
         with watched(arguments) as control:
             model_at(arguments.job)._predict_to(shared.source_of(arguments), options, control)

@@ -53,8 +53,13 @@ class Encoder:
 
     def __init__(self, shape: Shape, memory: int, known: Items | None = None) -> None:
         self.shape = shape
-        self.vocabulary = Vocabulary() if known is None else known.to_vocabulary()
         self._memory = memory
+        self.forget(known)
+
+    def forget(self, known: Items | None) -> None:
+        """Go back to knowing only these items."""
+        shape = self.shape
+        self.vocabulary = Vocabulary() if known is None else known.to_vocabulary()
         columns = shape.columns if shape.item is None else [shape.item]
         self._indexers = {name: ColumnIndexer(j, shape.missing) for j, name in enumerate(columns)}
 

@@ -105,8 +105,10 @@ class Items:
     def _columns_in(self, columns: Sequence[str]) -> NDArray[np.int32]:
         if not self.columns:
             return self.column_of
-        place = {name: j for j, name in enumerate(columns)}
-        return np.array([place.get(name, -1) for name in self.columns], np.int32)[self.column_of]
+        place = {name.casefold(): j for j, name in enumerate(columns)}
+        place |= {name: j for j, name in enumerate(columns)}
+        found = [place.get(name, place.get(name.casefold(), -1)) for name in self.columns]
+        return np.array(found, np.int32)[self.column_of]
 
 
 def _tagged(column_of: NDArray[np.int32], values: Array) -> Array:

@@ -41,8 +41,11 @@ def primitive(array: Array) -> Array:
         array = array.storage
     if pa.types.is_temporal(array.type) and array.type.bit_width in (32, 64):
         return array.view(pa.int32() if array.type.bit_width == 32 else pa.int64())
-    if pa.types.is_decimal256(array.type):
-        return array.cast(pa.large_string())
+    if pa.types.is_decimal(array.type):
+        wide = array.type.precision > 38
+        return array.cast(pa.large_string() if wide else pa.decimal128(38, array.type.scale))
+    if pa.types.is_float16(array.type):
+        return array.cast(pa.float32())
     return array.cast(pa.int8()) if pa.types.is_boolean(array.type) else array
 
 

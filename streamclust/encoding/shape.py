@@ -34,6 +34,8 @@ class Shape:
     missing: list[str] = field(default_factory=list)
     #: Why each column that is not used was left out. One found wanting late stays in `columns`.
     left_out: dict[str, str] = field(default_factory=dict)
+    #: The columns that held no value, and so could not be judged.
+    empty: list[str] = field(default_factory=list)
 
     @property
     def wide(self) -> bool:

@@ -18,6 +18,7 @@ Array = Any  # an Arrow array of a type known only at run time
 
 #: Integers that span less than this index a table directly, which is faster than hashing them.
 _DIRECT_SPAN = 1 << 16
+_ZEROS = r"(?:(\.\d*[1-9])|\.)0*(\D|$)"
 
 
 def value_type(kind: pa.DataType) -> pa.DataType:
@@ -55,18 +56,31 @@ def plain(array: Array) -> Array:
 
 
 def as_text(array: Array) -> Array:
-    """As large_string. NaN becomes NULL, and bytes that are not text are shown in hex."""
+    """As large_string, alike for equal values of different types.
+
+    NaN becomes NULL, and bytes that are not text are shown in hex.
+    """
     array = plain(array)
     if pa.types.is_floating(array.type):
-        array = array.cast(pa.float32()) if pa.types.is_float16(array.type) else array
-        # Adding zero turns -0.0 into 0.0.
-        array = pc.if_else(pc.is_nan(array), None, pc.add(array, pa.scalar(0, array.type)))
+        return _floats_as_text(array.cast(pa.float32()) if array.type == pa.float16() else array)
+    if pa.types.is_timestamp(array.type) or pa.types.is_time(array.type):
+        # Without the trailing zeros, the text does not depend on the unit.
+        text = pc.replace_substring_regex(array.cast(pa.large_string()), _ZEROS, r"\1\2")
+        return pc.replace_substring_regex(text, " 00:00:00$", "")
     if not isinstance(array.type, pa.BaseExtensionType):
         try:
             return array.cast(pa.large_string())
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             pass
     return pa.array([_text_of(value) for value in array.to_pylist()], pa.large_string())
+
+
+def _floats_as_text(array: Array) -> Array:
+    # One NaN turns a column of integers into floats, which Arrow would write as 4.00638e+12.
+    whole = pc.and_(pc.equal(pc.floor(array), array), pc.less(pc.abs(array), 2.0**63))
+    integers = pc.if_else(whole, array, None).cast(pa.int64(), safe=False)
+    text = pc.coalesce(integers.cast(pa.large_string()), array.cast(pa.large_string()))
+    return pc.if_else(pc.is_nan(array), None, text)
 
 
 def _text_of(value: object) -> str | None:

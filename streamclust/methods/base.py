@@ -185,6 +185,18 @@ class Method(ABC):
             raise InputError(f"--{flag} must be a whole number of at least {least}, not {value!r}.")
         object.__setattr__(self, name, int(value))
 
+    def _check_clusters(self) -> None:
+        """For a method with the fields `clusters` and `max_clusters`."""
+        self._whole_number("max_clusters", least=1)
+        settings = vars(self)
+        if settings["clusters"] != "auto":
+            self._whole_number("clusters", least=1)
+            if settings["clusters"] > settings["max_clusters"]:
+                raise InputError(
+                    f"--clusters {settings['clusters']} is above --max-clusters "
+                    f"{settings['max_clusters']}. Lower the first or raise the second."
+                )
+
     def _settings(self) -> dict[str, Any]:
         return {"method": self.name, **asdict(self)}
 

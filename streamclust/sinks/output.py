@@ -14,16 +14,27 @@ from streamclust.resources import Resources
 from streamclust.sinks.base import Sink
 from streamclust.sinks.file import FileSink
 from streamclust.sources.source import Source
+from streamclust.store.folder import JobFolder
 
 log = logging.getLogger("streamclust")
 
 
-def sink_for(source: Source, options: Options, resources: Resources) -> Sink | None:
+def refuse_overwriting(source: Source, output: str) -> None:
+    if source._includes(Path(output)):
+        raise InputError(
+            f"The output {output} would overwrite the source or become part of it. Nothing was "
+            "written; name a file elsewhere."
+        )
+
+
+def sink_for(
+    source: Source, options: Options, resources: Resources, folder: JobFolder | None
+) -> Sink | None:
     if options.output:
-        if source._includes(Path(options.output)):
+        refuse_overwriting(source, options.output)
+        if folder is not None and folder.owns(Path(options.output)):
             raise InputError(
-                f"The output {options.output} would overwrite the source or become part of it. "
-                "Nothing was written; name a file elsewhere."
+                f"The output {options.output} is a place that the job needs for itself."
             )
         return FileSink(Path(options.output))
     if not options.output_table:

@@ -138,6 +138,12 @@ class ParquetCursor(Cursor):
         old = _unpack(position["read"])
         self._warn_of_changes(old)
         files = [file for file in self._files if file.name not in old]
+        if files and not key and list(self._files[-len(files) :]) != files:
+            log.warning(
+                "New files of %s sort before old ones, so `row` numbers the rows in the order in "
+                "which they came, and not in the order of the files. Give --key to join on.",
+                self.name,
+            )
         marks = digests(files)[1:]
         first, row = position.get("file", 0), position.get("row", 0)
         if "digest" in position and marks[first : first + 1] != [position["digest"]]:

@@ -12,11 +12,15 @@ def begin(work: Work, settings: dict[str, Any], *, restart: bool) -> None:
     """Leave in the manifest the run to work on, or none if only publishing remains."""
     manifest = work.manifest
     manifest.error, manifest.options = None, work.options.remembered()
+    work.control.patient, manifest.stalled = manifest.stalled, False
     in_parts = work.options.scheduler is not None
+    if manifest.run and manifest.run.faulty and manifest.run.settings != settings:
+        manifest.run = None
     if restart or not (manifest.run or manifest.result):
         manifest.run = new_run(work, settings, "fit", in_parts=in_parts)
     elif manifest.run is not None:
         log.info("Resuming from the last checkpoint.")
+        manifest.run.settings, manifest.run.faulty = settings, False
         if in_parts and manifest.run.parts is None:
             log.info("This run began without workers, so it ends without them.")
     elif not manifest.published:
@@ -39,5 +43,5 @@ def new_run(work: Work, settings: dict[str, Any], kind: Kind, *, in_parts: bool)
         run.numbers, run.next_number = last.numbers, last.next_number
         if kind == "append":
             run.shape, run.notices, run.spool = last.shape, last.notices, last.spool
-            run.first_segment = len(last.spool.segments)
+            run.first_segment, run.appended = len(last.spool.segments), True
     return run

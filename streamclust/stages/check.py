@@ -69,21 +69,22 @@ def _screen(work: Work, shape: Shape) -> None:
     run = work.run
     items = work.items_of(run.spool, run)
     sizes = np.bincount(items.column_of, minlength=len(shape.columns))
+    shape.empty = [name for name, size in zip(shape.columns, sizes, strict=True) if not size]
     doubtful = []
     for j, name in enumerate(shape.columns):
         if name in shape.left_out or sizes[j] <= screening.FEW_NUMBERS:
             continue
         values = items.of_column(j)
-        if may_drop_columns(work, shape) and (why := screening.objection(values)):
+        why = screening.objection(values)
+        if why and may_drop_columns(work, shape):
             shape.left_out[name] = why
+        elif why:
+            work.notice(f"The job goes on using {name!r}, but {why} now. --restart leaves it out.")
         elif screening.doubtful(values):
             doubtful.append(name)
     require_columns(shape, "the source")
-    told = " ".join(run.notices)
-    tell_left_out(
-        work,
-        {n: why for n, why in shape.left_out.items() if n in shape.columns and repr(n) not in told},
-    )
+    # Those that the first rows ruled out are not in `columns`, and have been named already.
+    tell_left_out(work, {n: why for n, why in shape.left_out.items() if n in shape.columns})
     if doubtful:
         work.notice(
             f"Each number or date in {listing(doubtful)} is an item of its own. If these are "

@@ -1,6 +1,6 @@
 """Settles which columns a run uses, and tells the user of those that it leaves out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from streamclust.encoding import screening
 from streamclust.encoding.shape import Shape, require_columns, shape_of
@@ -35,10 +35,7 @@ def screen(work: Work, shape: Shape, batches: Iterator[Batch], where: str) -> li
     candidates, head = shape.columns + shape.numeric, list[Batch]()
     settled = set(candidates) if work.source.columns else set()
     if work.run.kind == "refresh":
-        # A column on the borderline must not come and go from one night to the next.
-        before = shape_used(work.previous)
-        shape.left_out |= {name: why for name, why in before.left_out.items() if name in candidates}
-        settled |= {*before.item_columns, *before.numeric, *shape.left_out}
+        settled |= _follow(shape, shape_used(work.previous))
     if set(candidates) - settled:
         for batch in batches:
             head.append(batch)
@@ -48,7 +45,32 @@ def screen(work: Work, shape: Shape, batches: Iterator[Batch], where: str) -> li
     if any(len(batch.data) for batch in head):
         require_columns(shape, where)
     tell_left_out(work, shape.left_out)
+    if work.run.kind == "refresh":
+        _tell_changes(work, shape, shape_used(work.previous))
     return head
+
+
+def _follow(shape: Shape, before: Shape) -> set[str]:
+    """Keep the last run's verdicts, lest a column come and go. Returns the columns so judged."""
+    now = {name.casefold(): name for name in shape.columns + shape.numeric}
+    now |= {name: name for name in now.values()}
+
+    def tonight(names: Iterable[str]) -> list[str]:
+        found = (now.get(name, now.get(name.casefold())) for name in names)
+        return [name for name in found if name is not None]
+
+    for name, why in before.left_out.items():
+        shape.left_out |= dict.fromkeys(tonight([name]), why)
+    shape.numeric = list(dict.fromkeys(tonight(before.numeric) + shape.numeric))
+    used = tonight(set(before.item_columns + before.numeric) - set(before.empty))
+    return {*used, *shape.left_out}
+
+
+def _tell_changes(work: Work, shape: Shape, before: Shape) -> None:
+    for how, these, those in (("new", shape, before), ("no longer used", before, shape)):
+        known = {name.casefold() for name in those.item_columns}
+        if names := [name for name in these.item_columns if name.casefold() not in known]:
+            work.notice(f"Since the last run, these columns are {how}: {listing(names)}.")
 
 
 def may_drop_columns(work: Work, shape: Shape) -> bool:

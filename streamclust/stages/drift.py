@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamclust._ext.rows import Rows
-from streamclust.encoding.projection import Projection
+from streamclust.encoding.projection import Projection, raw_rows
 from streamclust.errors import JobDamagedError
 from streamclust.methods.base import UNPLACED, Labels
 from streamclust.model import Model
@@ -66,8 +66,7 @@ def _sample(
         wanted = np.flatnonzero((labels == UNPLACED) == (run is work.run))
         wanted = wanted[_spread(len(wanted), _ROWS_A_SEGMENT)]
         rows = projection.rows(table.take(wanted))
-        lengths = rows.lengths + (0 if rows.unknown is None else rows.unknown)
-        filled = np.flatnonzero((lengths > 0) | (rows.numbers is not None))
+        filled = np.flatnonzero((raw_rows(table).lengths[wanted] > 0) | (rows.numbers is not None))
         parts.append((rows.take(filled), labels[wanted[filled]]))
     return parts
 

@@ -5,25 +5,27 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import xxhash
 from numpy.typing import NDArray
 
 from streamclust.encoding.items import Items
 from streamclust.encoding.outofcore import look_up, query, recut
 from streamclust.encoding.projection import raw_rows
 from streamclust.encoding.reservoir import mixed, priorities
+from streamclust.encoding.values import Array
 from streamclust.errors import JobDamagedError
 from streamclust.methods.base import UNPLACED
 from streamclust.stages.drift import measure_drift
 from streamclust.stages.finish import conclude
 from streamclust.stages.work import Work, log, shape_used
 from streamclust.store.manifest import Place, Run, Segment
-from streamclust.store.spool import read_batch, read_keys, read_labels, write_labels
+from streamclust.store.spool import key_schema, read_batch, read_keys, read_labels, write_labels
 
 Hashes = NDArray[np.uint64]
 
 
 def match(work: Work) -> None:
-    run = work.run
+    run, in_step = work.run, False
     work.control.report("match")
     if run.kind == "append":
         added = run.spool.rows - work.previous.spool.rows
@@ -31,11 +33,14 @@ def match(work: Work) -> None:
         same = not added
     else:
         try:
-            same = _Comparison(work).carry_labels()
+            comparison = _Comparison(work)
+            # An append placed its rows without scanning them again, which a refresh now does.
+            same = comparison.carry_labels() and not work.previous.appended
+            in_step = comparison.in_step
         except JobDamagedError as error:
             same = _without_old_rows(work, error)
     if same:
-        _unchanged(work)
+        _unchanged(work, in_step=in_step)
         return
     log.info(
         "Rows since the last run: %s.", ", ".join(f"{n:,} {how}" for how, n in run.changes.items())
@@ -60,7 +65,7 @@ def _without_old_rows(work: Work, error: JobDamagedError) -> bool:
     return False
 
 
-def _unchanged(work: Work) -> None:
+def _unchanged(work: Work, *, in_step: bool) -> None:
     run, before, options = work.run, work.previous, work.options
     model = work.load_model(before)
     looser = options.max_scans > before.limits["max_scans"] and not before.converged
@@ -77,9 +82,16 @@ def _unchanged(work: Work) -> None:
         return
     log.info("The rows and settings are unchanged, and so are the labels.")
     kept = replace(
-        before, shape=run.shape, spool=run.spool, position=run.position, fingerprint=run.fingerprint
+        before, settings=run.settings, position=run.position, fingerprint=run.fingerprint
     )
+    # Keeping the old files where they will do lets an open reader of the labels go on.
+    if not in_step or _key_schema(work, run) != _key_schema(work, before):
+        kept = replace(kept, shape=run.shape, spool=run.spool, parts=run.parts)
     conclude(work, kept, unchanged=True)
+
+
+def _key_schema(work: Work, run: Run) -> pa.Schema:
+    return key_schema(work.files, run.spool.segments)
 
 
 class _Comparison:
@@ -87,6 +99,7 @@ class _Comparison:
 
     def __init__(self, work: Work) -> None:
         self._work, self._new, self._old = work, work.run, work.previous
+        self.in_step = False
         old, new = (self._items(run) for run in (self._old, self._new))
         codes = new.codes_in(old).astype(np.int64)
         # An item of a column that the last run did not use is as new as any other.
@@ -109,6 +122,15 @@ class _Comparison:
         hashes = rows.sum_over_items(item_hashes)
         for column in [] if rows.numbers is None else rows.numbers.T:
             hashes = mixed(hashes + np.ascontiguousarray(column).view(np.uint64))
+        given: list[Array] = (
+            read_batch(self._work.files, segment.given).columns if segment.given else []
+        )
+        for classes in given:
+            coded = classes.fill_null("").dictionary_encode()
+            texts = [
+                xxhash.xxh3_64_intdigest(text.encode()) for text in coded.dictionary.to_pylist()
+            ]
+            hashes = mixed(hashes + np.array(texts, np.uint64)[coded.indices.to_numpy()])
         return hashes
 
     def _rows(self, run: Run, item_hashes: Hashes) -> Iterator[pa.RecordBatch]:
@@ -134,8 +156,9 @@ class _Comparison:
         """Write the new rows' starting labels, and return whether nothing at all has changed."""
         run, segments = self._new, self._new.spool.segments
         sizes = [segment.rows for segment in segments]
-        keyed = bool(shape_used(run).key) and shape_used(run).key == shape_used(self._old).key
-        in_step = self._in_step(sizes)
+        key, old_key = ([*map(str.casefold, shape_used(r).key)] for r in (run, self._old))
+        keyed = bool(key) and key == old_key
+        self.in_step = in_step = self._in_step(sizes)
         found = self._old_rows() if in_step else self._by_key() if keyed else self._by_content()
         added = updated = done = 0
         for segment, old in zip(segments, recut(found, sizes), strict=True):

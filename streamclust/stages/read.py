@@ -11,20 +11,22 @@ from streamclust.control import Pause
 from streamclust.encoding import keys as key_tools
 from streamclust.encoding import screening
 from streamclust.encoding.encoder import Encoder
+from streamclust.encoding.values import is_text
 from streamclust.errors import InputError, StreamclustError
+from streamclust.names import listing
 from streamclust.sources.cursor import Batch, Cursor
 from streamclust.stages.begin import new_run
 from streamclust.stages.columns import may_drop_columns, screen, shape_for
 from streamclust.stages.work import Work, log
 from streamclust.store.manifest import Spool
-from streamclust.store.spool import SpoolWriter, read_keys
+from streamclust.store.spool import SpoolWriter, alike, key_schema, read_keys
 from streamclust.units import plural
 
 _ATTEMPTS = 3
 
 
 class RowsError(InputError):
-    """The rows themselves are at fault, so what was read of them is of no use."""
+    """The rows themselves are at fault, or the settings that they were read with."""
 
 
 def read_in_order(work: Work, cursor: Cursor) -> None:
@@ -33,11 +35,6 @@ def read_in_order(work: Work, cursor: Cursor) -> None:
 
 def read(work: Work, spool: Callable[[Work, Cursor], None] = read_in_order) -> None:
     """Have `spool` do the reading, again if the source changes under it."""
-    if work.source.data is None:
-        raise InputError(
-            "This job's rows came from memory, and it has to read them again. Pass them to "
-            "Job.open as `source`."
-        )
     for _ in range(_ATTEMPTS):
         with work.source._reading(work.resources) as cursor:
             fingerprint = cursor.fingerprint()
@@ -108,6 +105,14 @@ class _Read:
     def _only_new_rows(self) -> None:
         previous, key, cursor = self.work.previous, self.shape.key, self.cursor
         if cursor.appends(key) and previous.position is not None:
+            if self.work.source._is_database and (
+                len(key) > 1 or is_text(cursor.schema.field(key[0]).type)
+            ):
+                self.work.notice(
+                    f"--append-only takes only the rows that the database sorts after the last "
+                    f"{listing(key)}. Text and composite keys often do not rise in that order: "
+                    "'1000' comes before '999'."
+                )
             self.position = previous.position if self.position is None else self.position
             return
         if not key:
@@ -116,12 +121,14 @@ class _Read:
                 "that rises, or a folder of Parquet files."
             )
         old = partial(read_keys, self.work.files, previous.spool.segments)
+        schema = key_schema(self.work.files, previous.spool.segments)
         by_length = key_tools.digit_columns(old())
         last = key_tools.greatest(old(), by_length)
 
         def above_last(batch: pa.RecordBatch) -> pa.RecordBatch:
             keys = key_tools.key_columns(batch, key, cursor.schema, 0)
             assert keys is not None
+            keys = alike([keys], schema)[0]
             return batch.filter(
                 pa.array(key_tools.compare(key_tools.ordering(keys, by_length), last) > 0)
             )
@@ -148,7 +155,8 @@ class _Read:
                     break
                 self._encode(batch, encoder, writer)
                 self.position, seekable = batch.position, batch.position is not None
-                control.advanced()
+                if seekable:
+                    control.advanced()
                 total = round(self.rows / batch.progress) if batch.progress else None
                 control.report("read", self.rows, total and max(total, self.rows))
                 if seekable and work.wants_checkpoint:

@@ -68,7 +68,7 @@ def carry(work: Work) -> None:
     translate = translator(model.space, before.space)
 
     def adopt(rows: Rows, labels: Labels) -> int:
-        if len(new := np.flatnonzero(labels == UNPLACED)):
+        if len(new := np.flatnonzero(labels < 0)):
             inherited = before.learner.inherit(translate(rows.take(new)))
             # A row that the old model cannot place may yet have items that the new one knows.
             labels[new] = np.where(inherited < 0, UNPLACED, inherited)

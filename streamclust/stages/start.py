@@ -73,13 +73,19 @@ def translator(space: Space, into: Space) -> "partial[Rows]":
 def _space(work: Work, shape: Shape, survey: Survey, before: Space | None) -> Space:
     read = work.items_of(work.run.spool, work.run)
     items = read.select(np.ones(len(read), bool), shape.item_columns)
-    if before is not None and tuple(shape.numeric) != before.numeric:
+    if before is not None and [*map(str.casefold, shape.numeric)] != [
+        *map(str.casefold, before.numeric)
+    ]:
         raise InputError(
             "The numeric columns are not those that the job was fitted on. Earlier results are "
             "safe; start over with --restart."
         )
     # Ranges stay as they were first cut, so that a cluster keeps its meaning.
-    edges = before.bins if before else _cut(survey, shape, items)
+    edges = (
+        dict(zip(shape.binned, before.bins.values(), strict=True))
+        if before
+        else _cut(survey, shape, items)
+    )
     if support := work.source.min_support:
         items = _frequent(survey, items, support)
     if not (len(items) or shape.number_columns):

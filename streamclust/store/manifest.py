@@ -90,11 +90,15 @@ class Run:
     fingerprint: Any = None
     #: Whether a read that cannot be reopened was under way.
     reading: bool = False
+    #: Whether the read stopped at a bad row. Other settings may then start afresh.
+    faulty: bool = False
     #: Lines waiting to be grouped into baskets.
     lines: Spool | None = None
     spool: Spool = field(default_factory=Spool)
     #: An append leaves the segments before this one alone.
     first_segment: int = 0
+    #: Whether rows were appended since the last fit or refresh.
+    appended: bool = False
     #: For a run that workers share: how many segments each part has, and the wave in hand.
     parts: list[int] | None = None
     wave: Wave | None = None
@@ -157,10 +161,12 @@ class Manifest:
     history: list[dict[str, Any]] = field(default_factory=list)
     #: Why the last command failed, if it did.
     error: str | None = None
+    #: Whether it paused with nothing gained, so that the next must outstay its time limit.
+    stalled: bool = False
 
     @property
     def settings(self) -> dict[str, Any] | None:
-        newest = self.run or self.result
+        newest = self.run if self.run and not self.run.faulty else self.result
         return newest.settings if newest else None
 
 

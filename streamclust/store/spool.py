@@ -73,7 +73,10 @@ def alike(batches: Sequence[pa.RecordBatch], schema: pa.Schema) -> list[pa.Recor
     try:
         return [batch if batch.schema == schema else batch.cast(schema) for batch in batches]
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-        raise InputError(f"The key changes its type within the source: {error}") from error
+        raise InputError(
+            f"The key changes its type from one part of the source to another ({error}). "
+            "Write it with one type."
+        ) from error
 
 
 def read_batch(files: DataFiles, ref: FileRef) -> pa.RecordBatch:

@@ -73,6 +73,12 @@ def test_baskets_match_reference_whatever_their_inner_order(baskets, size, kind)
         (pa.array([-7, 2**62]), ["-7", str(2**62)]),
         (pa.array([2**64 - 1], pa.uint64()), [str(2**64 - 1)]),
         (pa.array([7.0, float("nan"), -0.0, 0.0, 2.5]), ["7", "0", "2.5"]),
+        (pa.array([4006381333931.0, 1e300, float("inf")]), ["4006381333931", "1e+300", "inf"]),
+        (
+            pa.array([0, 10_500, 60_000], pa.timestamp("ms")),
+            ["1970-01-01", "1970-01-01 00:00:10.5", "1970-01-01 00:01:00"],
+        ),
+        (pa.array([0], pa.timestamp("ns", "UTC")), ["1970-01-01 00:00:00Z"]),
         (pa.array([True, False]), ["true", "false"]),
         (pa.array([datetime.date(2024, 2, 29)]), ["2024-02-29"]),
         (pa.array([decimal.Decimal("1.50")]), ["1.50"]),

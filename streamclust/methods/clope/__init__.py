@@ -36,13 +36,8 @@ class Clope(Method):
                 )
             object.__setattr__(self, "repulsion", float(r))
         self._whole_number("max_clusters", least=1)
-        if self.clusters not in (None, "auto"):
-            self._whole_number("clusters", least=1)
-        if isinstance(self.clusters, int) and self.clusters > self.max_clusters:
-            raise InputError(
-                f"--clusters {self.clusters} is above --max-clusters {self.max_clusters}; "
-                "raise that too."
-            )
+        if self.clusters is not None:
+            self._check_clusters()
 
     def _start(self, data: Dataset) -> Learner:
         plan = Plan(self.repulsion or 0.0, self.max_clusters)

@@ -18,14 +18,15 @@ from streamclust.units import plural
 SAMPLE_ARRAYS = ("n", "clusters", "items", "counts")
 
 _NEARLY_ALL = 0.9
+_PRIVATE = ("identities", "next_identity", "floors")
 
 
 class SubcadLearner(Learner):
     """Within a scan, only the features change.
 
     The state's arrays last through the first scan and say how it places rows: by `seeds`, or by
-    SAMPLE_ARRAYS. Its values are `details()`, the identity of slot 0, and after a refresh the
-    `floors` below which clusters are dissolved.
+    SAMPLE_ARRAYS. Its values are `details()`, the slots' identities, and the `floors`
+    below which clusters are dissolved.
     """
 
     def __init__(self, layout: Layout, features: Features, state: State) -> None:
@@ -44,13 +45,17 @@ class SubcadLearner(Learner):
     @property
     def _mover(self) -> Mover:
         if self._derived is None:
-            self._derived = self._columns.mover(self.features, self._state.values.get("floors", 1))
+            self._derived = self._columns.mover(self.features, self._state.values["floors"])
         return self._derived
 
     def _nearest_seed(self, rows: Rows) -> Labels:
         labels = nearest_seed(self._columns.cells(rows), self._state.arrays["seeds"])
         labels[rows.lengths == 0] = NO_CLUSTER
         return labels
+
+    def first_places(self, rows: Rows) -> Labels:
+        assert self._place is not None
+        return self._place(rows)
 
     def assign(self, rows: Rows, labels: Labels) -> int:
         if self._place is None:
@@ -60,7 +65,7 @@ class SubcadLearner(Learner):
         return len(rows)
 
     def adopt(self, rows: Rows, labels: Labels) -> None:
-        if self._place is not None:  # the refresh found nothing to go on from
+        if self._place is not None:  # the refresh chose new seeds
             labels[:] = UNPLACED
         self._count(rows, labels)
 
@@ -82,7 +87,7 @@ class SubcadLearner(Learner):
         return self._state
 
     def identities(self) -> NDArray[np.int64]:
-        return super().identities() + int(self._state.values["first_identity"])
+        return np.array(self._state.values["identities"], np.int64)
 
     def summary(self) -> str:
         chosen = ", chosen on the sample" if "k_scores" in self._state.values else ""
@@ -90,7 +95,7 @@ class SubcadLearner(Learner):
 
     def details(self) -> dict[str, Any]:
         values = self._state.values
-        return {key: values[key] for key in values if key not in ("first_identity", "floors")}
+        return {key: values[key] for key in values if key not in _PRIVATE}
 
     def warnings(self) -> list[str]:
         wanted, n = self._state.values["clusters"], self.features.n

@@ -43,15 +43,8 @@ class Subcad(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._whole_number("max_clusters", least=1)
         self._whole_number("starts", least=1)
-        if self.clusters != "auto":
-            self._whole_number("clusters", least=1)
-            if self.clusters > self.max_clusters:
-                raise InputError(
-                    f"--clusters {self.clusters} is above --max-clusters {self.max_clusters}. "
-                    "Lower the first or raise the second."
-                )
+        self._check_clusters()
 
     def _check_shape(self, *, wide: bool) -> None:
         if not wide:
@@ -60,22 +53,26 @@ class Subcad(Method):
                 "Use --method clope, entropy or forward."
             )
 
-    def _start(self, data: Dataset, first_identity: int = 0) -> Learner:
-        values: dict[str, Any] = {"clusters": self.clusters, "first_identity": first_identity}
+    def _start(self, data: Dataset) -> Learner:
+        values: dict[str, Any] = {"clusters": self.clusters}
         if self.clusters == "auto":
-            from streamclust.methods.entropy import choose_clusters
+            values["clusters"], values["k_scores"] = self._choose(data, self.max_clusters)
+        return self._seeded(data, values, values["clusters"])
 
-            most = min(self.max_clusters, _MOST_CHOSEN)
-            values["clusters"], values["k_scores"] = choose_clusters(
-                data, seed=self.seed, most=most
-            )
-        sample = data.sample(sample_size(values["clusters"]))
+    def _choose(self, data: Dataset, most: int) -> tuple[int, list[dict[str, Any]]]:
+        from streamclust.methods.entropy import choose_clusters
+
+        return choose_clusters(data, seed=self.seed, most=min(most, _MOST_CHOSEN))
+
+    def _seeded(self, data: Dataset, values: dict[str, Any], k: int) -> SubcadLearner:
+        sample = data.sample(sample_size(k))
         if not len(sample):
             raise InputError("No row has a value to cluster by. Check --columns and --missing.")
         # A column of one value would be in every subspace, and crowd out those that matter.
         columns = Columns(data.layout, Columns(data.layout).alike(sample, 1.0))
-        values |= {"sample_rows": len(sample), "constant_columns": columns.aside}
-        slots, arrays = self._first_scan(data, sample, columns, values["clusters"])
+        slots, arrays = self._first_scan(data, sample, columns, k)
+        values = values | {"sample_rows": len(sample), "constant_columns": columns.aside}
+        values |= {"identities": list(range(slots)), "next_identity": slots, "floors": 1}
         features = Features(data.layout.items, slots, data.layout.memory)
         return SubcadLearner(data.layout, features, State(values, arrays))
 
@@ -102,8 +99,15 @@ class Subcad(Method):
         values, layout = previous.learner.state().values, data.layout
         sample = data.sample(sample_size(values["clusters"]))
         known = previous.learner.predict(previous.translate(sample)) >= 0
+        occupied = np.count_nonzero(previous.learner.features.n)
         if not known.any():
-            return self._start(data, int(previous.learner.identities().max()) + 1)
+            return self._reseeded(data, values, values["clusters"], sample, previous)
+        # No move opens a cluster, so a group that comes back needs seeds chosen anew.
+        if (
+            occupied < values["clusters"]
+            and (k := self._choose(data, values["clusters"])[0]) > occupied
+        ):
+            return self._reseeded(data, values, k, sample, previous)
         alike = Columns(layout).alike(sample, _STILL_CONSTANT)
         aside = [name for name in values["constant_columns"] if name in alike]
         # The floors add up to far fewer rows than will be adopted, so some cluster stays open.
@@ -112,3 +116,27 @@ class Subcad(Method):
         values = values | {"constant_columns": aside, "floors": floors.astype(int).tolist()}
         features = Features(layout.items, len(sizes), layout.memory)
         return SubcadLearner(layout, features, State(values))
+
+    def _reseeded(
+        self, data: Dataset, values: dict[str, Any], k: int, sample: Rows, previous: Previous
+    ) -> Learner:
+        """Fresh clusters, each with the identity of the old one that it is most like."""
+        learner = self._seeded(data, values, k)
+        new, slots = learner.first_places(sample), learner.features.slots
+        rows, before = previous.translate(sample), previous.learner.features
+        old = previous.learner.predict(rows)
+        known = old >= 0
+        # How much of an old cluster's rows a new cluster's mean row shares.
+        shares = before.shared(rows, old)[known] / before.n[old[known]] / np.bincount(new)[new[known]]
+        shared = np.zeros((slots, before.slots))
+        np.add.at(shared, (new[known], old[known]), shares)
+        identities = list(range(values["next_identity"], values["next_identity"] + slots))
+        while shared.any():
+            slot, like = np.unravel_index(shared.argmax(), shared.shape)
+            identities[slot] = values["identities"][like]
+            shared[slot, :] = shared[:, like] = 0
+        state = learner.state()
+        named = {"identities": identities, "next_identity": values["next_identity"] + slots}
+        return SubcadLearner(
+            data.layout, learner.features, State(state.values | named, state.arrays)
+        )
