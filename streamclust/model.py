@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
+from streamclust.atomic import replacing
 from streamclust.control import Control
 from streamclust.errors import InputError, JobDamagedError, StreamclustError
 from streamclust.explain.moments import Moments
 from streamclust.explain.profiles import Cluster, profiles
-from streamclust.explain.text import visible
 from streamclust.methods.base import NO_CLUSTER, Labels, Method
 from streamclust.methods.merging import merged
 from streamclust.methods.registry import method_from
@@ -30,9 +30,10 @@ from streamclust.result import Result
 from streamclust.settings import source_from
 from streamclust.sinks.output import refuse_overwriting, sink_for, write
 from streamclust.sources.source import Source
-from streamclust.store.files import sync_folder, writing_to
+from streamclust.store.files import writing_to
 from streamclust.store.folder import JobFolder
 from streamclust.store.snapshot import Snapshot, layout_of, numbered
+from streamclust.text import visible
 from streamclust.units import plural
 
 if TYPE_CHECKING:
@@ -134,16 +135,8 @@ class Model:
                 f"{path} exists and is not a streamclust model. It was left as it is; "
                 "name another file."
             )
-        draft = target.with_name(f".{target.name}.streamclust")
-        try:
-            with writing_to(target), draft.open("wb") as file:
-                np.savez_compressed(file, allow_pickle=False, **self._to_arrays())
-                file.flush()
-                os.fsync(file.fileno())
-                draft.replace(target)
-                sync_folder(target.parent)
-        finally:
-            draft.unlink(missing_ok=True)
+        with writing_to(target), replacing(target.resolve()) as file:
+            np.savez_compressed(file, allow_pickle=False, **self._to_arrays())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Model":

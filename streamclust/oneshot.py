@@ -12,13 +12,13 @@ import pyarrow as pa
 
 from streamclust.errors import InputError
 from streamclust.explain.description import Description
-from streamclust.explain.text import visible
 from streamclust.job import Job
 from streamclust.methods.base import Labels, Method
 from streamclust.model import Model
 from streamclust.names import suggestion
 from streamclust.options import OptionArguments
 from streamclust.sources.source import Source
+from streamclust.text import visible
 
 _OF_SOURCE = [each.name for each in fields(Source) if each.name != "data"]
 _OF_LASTING_JOBS = ("time_limit", "append_only", "restart")

@@ -23,7 +23,6 @@ from streamclust.encoding.shape import Shape, shape_like
 from streamclust.errors import InputError
 from streamclust.methods.base import Labels
 from streamclust.names import listing
-from streamclust.remote.workers import in_parts, workers_at
 from streamclust.resources import Resources
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.parquet import ParquetPart
@@ -31,6 +30,7 @@ from streamclust.sources.source import Source
 from streamclust.store.files import DataFiles
 from streamclust.store.snapshot import Snapshot
 from streamclust.store.spool import SpoolWriter, alike, read_encoded
+from streamclust.workers import in_parts, workers_at
 
 log = logging.getLogger("streamclust")
 

@@ -6,8 +6,9 @@ import re
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
-from streamclust.cli.terminal import printable, without_passwords
+from streamclust.cli.terminal import without_passwords
 from streamclust.names import suggestion
+from streamclust.text import visible
 
 if TYPE_CHECKING:
     from streamclust.sources.source import Source
@@ -33,7 +34,7 @@ class Parser(argparse.ArgumentParser):
         return known, rest
 
     def error(self, message: str) -> NoReturn:
-        message = printable(without_passwords(message))
+        message = visible(without_passwords(message))
         self.exit(2, f"error: {message}\nSee `{self.prog} --help`.\n")
 
 

@@ -11,10 +11,10 @@ from streamclust.cli.progress import watched
 from streamclust.cli.terminal import show, show_json, table
 from streamclust.control import Control, Pause
 from streamclust.errors import InputError
-from streamclust.explain.text import clipped, listed, number, percent, visible
 from streamclust.options import Options
 from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import read_manifest
+from streamclust.text import clipped, listed, number, percent, visible
 from streamclust.units import plural
 
 if TYPE_CHECKING:

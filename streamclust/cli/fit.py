@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 from streamclust.cli import arguments as shared
 from streamclust.cli.progress import PAUSED, watched
-from streamclust.cli.terminal import say, shortened, show, show_json, table
+from streamclust.cli.terminal import say, show, show_json, table
 from streamclust.errors import InputError
 from streamclust.methods.registry import CLASSES, method_class
 from streamclust.options import OptionArguments, flag
+from streamclust.text import clipped, percent
 from streamclust.units import plural
 
 if TYPE_CHECKING:
@@ -190,8 +191,8 @@ def _summarise(job: "Job", status: "Status") -> None:
         [
             str(c.cluster),
             f"{c.n:,}",
-            f"{c.share:.1%}",
-            ", ".join(f"{shortened(i.item, 32)} {i.share:.0%}" for i in c.items(3)),
+            percent(c.share),
+            ", ".join(f"{clipped(i.item, 32)} {percent(i.share, 0)}" for i in c.items(3)) or c.name,
         ]
         for c in clusters[:_MAIN_CLUSTERS]
     ]

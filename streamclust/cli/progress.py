@@ -11,8 +11,9 @@ from contextlib import contextmanager
 from datetime import timedelta
 
 from streamclust import units
-from streamclust.cli.terminal import printable, say, without_passwords
+from streamclust.cli.terminal import say, without_passwords
 from streamclust.control import Control, Progress
+from streamclust.text import visible
 
 PAUSED = 75
 
@@ -113,7 +114,7 @@ class _Bar(_Lines):
         self._bar.start()
 
     def write(self, message: str) -> None:
-        self._console.print(printable(without_passwords(message)), soft_wrap=True)
+        self._console.print(visible(without_passwords(message)), soft_wrap=True)
 
     def draw(self, title: str, progress: Progress, facts: str) -> None:
         self._bar.tasks[0].total = progress.total  # update() cannot go back to an unknown total

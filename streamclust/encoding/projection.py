@@ -4,6 +4,7 @@ The spool holds what was read. What is decided only after the read (rare items a
 identifiers to drop, the ranges of binned numbers) is applied here, on the way to the kernel.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -39,6 +40,28 @@ def with_ranges(items: Items, bins: dict[str, list[float]]) -> Items:
         column_of = np.full(len(names), len(items.columns), np.int32)
         items = items.followed_by(Items((*items.columns, name), column_of, names))
     return items
+
+
+def translator(space: Space, into: Space) -> Callable[[Rows], Rows]:
+    """Turns rows of one run's space into rows of another's."""
+    codes = space.items.codes_in(into.items, absent=IGNORED if into.pruned else UNKNOWN)
+    classes = []
+    for ours, theirs in zip(space.classes.values(), into.classes.values(), strict=True):
+        place = {name: code for code, name in enumerate(theirs)}
+        classes.append(np.array([*(place.get(name, -1) for name in ours), -1]))
+
+    def translate(rows: Rows) -> Rows:
+        rows = rows.recode(codes)
+        if rows.given is None:
+            return rows
+        given = np.column_stack(
+            [code[each] for code, each in zip(classes, rows.given.T, strict=True)]
+        )
+        return Rows(
+            rows.offsets, rows.items, numbers=rows.numbers, given=given, unknown=rows.unknown
+        )
+
+    return translate
 
 
 def raw_rows(table: pa.RecordBatch) -> Rows:

@@ -18,7 +18,6 @@ from streamclust.control import Control
 from streamclust.encoding.outofcore import for_sql, key_names, query
 from streamclust.encoding.values import Array, as_text, plain, value_type, without_missing
 from streamclust.errors import InputError
-from streamclust.explain.text import listed, percent
 from streamclust.methods.entropy.unlike import adjusted_mutual_information
 from streamclust.names import resolve
 from streamclust.resources import Resources
@@ -28,6 +27,7 @@ from streamclust.sources.source import Source
 from streamclust.store.manifest import read_manifest
 from streamclust.store.snapshot import numbered
 from streamclust.store.spool import key_schema, read_keys, read_labels
+from streamclust.text import listed, percent
 from streamclust.units import plural
 
 MOST_VALUES = 10_000

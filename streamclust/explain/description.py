@@ -14,12 +14,12 @@ from streamclust.explain.compare import Comparison, compare
 from streamclust.explain.examples import Row, find_examples
 from streamclust.explain.moments import Moments
 from streamclust.explain.profiles import Cluster
-from streamclust.explain.text import visible
 from streamclust.resources import Resources
 from streamclust.result import Result
 from streamclust.sources.source import Source
 from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import Scan, read_manifest
+from streamclust.text import visible
 from streamclust.units import plural
 
 if TYPE_CHECKING:

@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 from streamclust._ext.rows import Rows
 from streamclust.encoding.projection import Projection
 from streamclust.encoding.values import as_text
-from streamclust.explain.text import listed
 from streamclust.methods.base import NO_CLUSTER, Labels
 from streamclust.result import Result
 from streamclust.stages.work import items_read
 from streamclust.store.snapshot import numbered
 from streamclust.store.spool import read_batch, read_labels
+from streamclust.text import listed
 
 if TYPE_CHECKING:
     from streamclust.model import Model

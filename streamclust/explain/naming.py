@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamclust.explain.text import clipped, number, width
+from streamclust.text import clipped, number, width
 
 if TYPE_CHECKING:
     from streamclust.explain.profiles import Cluster

@@ -5,7 +5,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from streamclust.errors import StreamclustError
-from streamclust.explain.text import clipped, listed, number, percent, visible
+from streamclust.text import clipped, listed, number, percent, visible
 from streamclust.units import plural
 
 if TYPE_CHECKING:

@@ -15,11 +15,11 @@ from streamclust.encoding.encoder import Encoder
 from streamclust.errors import InputError
 from streamclust.methods.base import Method
 from streamclust.remote import tasks
-from streamclust.remote.workers import in_parts
 from streamclust.sources.cursor import Cursor
 from streamclust.stages.columns import may_drop_columns, screen, shape_for
 from streamclust.stages.work import Work
 from streamclust.store.manifest import Segment
+from streamclust.workers import in_parts
 
 
 def check_method(method: Method) -> None:

@@ -1,26 +1,23 @@
 """Labels to a Parquet or CSV file."""
 
 import csv
-import fcntl
 import gzip
 import io
 import os
-import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
 
+from streamclust.atomic import replacing
 from streamclust.errors import InputError, StreamclustError
 from streamclust.names import suggestion
 from streamclust.sinks.base import Sink
 
 _GROUP_ROWS = 1 << 20
 _GROUP_BYTES = 32 << 20
-_LONGEST_NAME = 255
 
 
 class FileSink(Sink):
@@ -68,7 +65,7 @@ class FileSink(Sink):
 
         try:
             # Through a link, the file that it points to is the one to replace.
-            with _replacing(self.path.resolve()) as file:
+            with replacing(self.path.resolve()) as file:
                 self._write(file, labels.schema, batches())
         except OSError as error:
             if error in theirs:
@@ -77,43 +74,6 @@ class FileSink(Sink):
                 f"Could not write {self.name}: {error.strerror or error}. "
                 "No partial file was left; run again once that is put right."
             ) from error
-
-
-@contextmanager
-def _replacing(target: Path) -> Iterator[BinaryIO]:
-    stem = os.fsencode(target.name)[: _LONGEST_NAME - len("..partial")]
-    partial = target.with_name(f".{os.fsdecode(stem)}.partial")
-    descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-    with os.fdopen(descriptor, "wb") as file:
-        if not _claim(descriptor, partial):
-            raise StreamclustError(f"Another process is writing {target}. Wait for it to finish.")
-        try:
-            file.truncate()
-            with suppress(OSError):
-                shutil.copymode(target, partial)
-            yield file
-            file.flush()
-            os.fsync(descriptor)
-            os.replace(partial, target)  # noqa: PTH105 - the call that crash tests watch
-        except BaseException:
-            partial.unlink(missing_ok=True)
-            raise
-    folder = os.open(target.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
-
-
-def _claim(descriptor: int, path: Path) -> bool:
-    """Lock the open file, and see that its last holder has not renamed it meanwhile."""
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except OSError:
-        return True  # Some network file systems have no locks.
-    return path.exists() and os.path.samestat(os.fstat(descriptor), path.stat())
 
 
 def _write_parquet(file: BinaryIO, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:

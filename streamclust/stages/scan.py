@@ -9,10 +9,9 @@ import numpy as np
 
 from streamclust._ext.rows import Rows
 from streamclust.control import Pause, in_thread
-from streamclust.encoding.projection import Projection
+from streamclust.encoding.projection import Projection, translator
 from streamclust.methods.base import UNPLACED, Labels
 from streamclust.stages.blocks import Block, blocks
-from streamclust.stages.start import translator
 from streamclust.stages.work import Work, log
 from streamclust.store.files import FileRef
 from streamclust.store.manifest import Place, Run, Scan

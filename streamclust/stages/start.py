@@ -6,11 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from streamclust._ext.rows import Rows
 from streamclust.control import Pause
 from streamclust.encoding import bins
-from streamclust.encoding.items import IGNORED, UNKNOWN, Items
-from streamclust.encoding.projection import Space, with_ranges
+from streamclust.encoding.items import UNKNOWN, Items
+from streamclust.encoding.projection import Space, translator, with_ranges
 from streamclust.encoding.shape import Shape
 from streamclust.errors import InputError
 from streamclust.methods.base import Previous
@@ -63,11 +62,6 @@ def _initialised(work: Work, shape: Shape, survey: Survey) -> Snapshot:
         work.commit()
         raise
     return Snapshot(work.run.settings, shape, space, learner)
-
-
-def translator(space: Space, into: Space) -> "partial[Rows]":
-    codes = space.items.codes_in(into.items, absent=IGNORED if into.pruned else UNKNOWN)
-    return partial(Rows.recode, codes=codes)
 
 
 def _space(work: Work, shape: Shape, survey: Survey, before: Space | None) -> Space:

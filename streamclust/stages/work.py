@@ -11,7 +11,6 @@ from streamclust.encoding.items import Items
 from streamclust.encoding.shape import Shape
 from streamclust.methods.base import Method
 from streamclust.options import Options
-from streamclust.remote.workers import Workers, workers_at
 from streamclust.resources import Resources
 from streamclust.sources.source import Source
 from streamclust.store.files import DataFiles
@@ -19,6 +18,7 @@ from streamclust.store.folder import Writer
 from streamclust.store.manifest import Manifest, Run, Spool, Stage
 from streamclust.store.records import load
 from streamclust.store.snapshot import Snapshot
+from streamclust.workers import Workers, workers_at
 
 log = logging.getLogger("streamclust")
 

@@ -49,14 +49,6 @@ def write_synced(path: Path, content: "bytes | pa.Buffer") -> None:
         os.fsync(file.fileno())
 
 
-def sync_folder(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 @dataclass(frozen=True)
 class DataFiles:
     """The data folder of a job. Safe to use from any thread or process."""

@@ -22,9 +22,10 @@ from typing import Any
 
 import xxhash
 
+from streamclust.atomic import sync_folder
 from streamclust.control import Progress
 from streamclust.errors import InputError, JobDamagedError, JobLockedError, StreamclustError
-from streamclust.store.files import DATA_FILE, DataFiles, sync_folder, write_synced, writing_to
+from streamclust.store.files import DATA_FILE, DataFiles, write_synced, writing_to
 
 FORMAT = "streamclust-job"
 VERSION = 1

@@ -8,8 +8,8 @@ import pytest
 
 import streamclust as sc
 from streamclust.explain import description as describing
-from streamclust.explain.text import clipped, percent, width
 from streamclust.store.files import DataFiles
+from streamclust.text import clipped, percent, width
 from tests.explain.samples import HOSTILE, HOSTILE_COLUMN, blobs, hostile_table
 from tests.jobs import by_key, clusters_of, fitted, grouped_table, keyed_baskets, parquet
 

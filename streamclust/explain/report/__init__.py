@@ -6,9 +6,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from streamclust.atomic import replacing
 from streamclust.errors import InputError, JobDamagedError, StreamclustError
 from streamclust.settings import source_from
-from streamclust.sinks.file import _replacing
 from streamclust.sources.source import Source
 from streamclust.store.folder import JobFolder
 
@@ -90,7 +90,7 @@ def _refuse_source(target: Path, source: Source) -> None:
 
 def _write(target: Path, page: str) -> None:
     try:
-        with _replacing(target) as file:
+        with replacing(target) as file:
             file.write(page.encode())
     except OSError as error:
         raise StreamclustError(

@@ -16,7 +16,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from streamclust.explain.text import clipped, visible
+from streamclust.text import clipped, visible
 
 INK, MUTED, RULE, FAINT = "#1c2733", "#5b6877", "#dfe4ea", "#a9b4c0"
 BLUE, ORANGE, RED = "#2563a8", "#d9771c", "#c2403a"

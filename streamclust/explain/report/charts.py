@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from streamclust.explain.compare import Comparison
 from streamclust.explain.profiles import Cluster
 from streamclust.explain.report.canvas import BLUE, INK, MUTED, ORANGE, WIDTH, Canvas, compact
-from streamclust.explain.text import number, percent, visible, width
+from streamclust.text import number, percent, visible, width
 
 Matrix = NDArray[np.float64]
 

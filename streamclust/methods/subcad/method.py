@@ -127,7 +127,9 @@ class Subcad(Method):
         old = previous.learner.predict(rows)
         known = old >= 0
         # How much of an old cluster's rows a new cluster's mean row shares.
-        shares = before.shared(rows, old)[known] / before.n[old[known]] / np.bincount(new)[new[known]]
+        shares = (
+            before.shared(rows, old)[known] / before.n[old[known]] / np.bincount(new)[new[known]]
+        )
         shared = np.zeros((slots, before.slots))
         np.add.at(shared, (new[known], old[known]), shares)
         identities = list(range(values["next_identity"], values["next_identity"] + slots))

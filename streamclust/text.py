@@ -13,10 +13,11 @@ def visible(text: str) -> str:
 
 
 def width(text: str) -> int:
-    """In columns, of which an East Asian character takes two."""
+    """In columns, of which an East Asian character takes two and an accent none."""
     if text.isascii():
         return len(text)
-    return len(text) + sum(unicodedata.east_asian_width(each) in "WF" for each in text)
+    wide = sum(unicodedata.east_asian_width(each) in "WF" for each in text)
+    return len(text) + wide - sum(bool(unicodedata.combining(each)) for each in text)
 
 
 def clipped(text: str, most: int) -> str:
