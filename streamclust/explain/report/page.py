@@ -7,8 +7,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from streamclust import __version__
-from streamclust.explain import text
+from streamclust import __version__, text
 from streamclust.options import flag
 from streamclust.units import plural
 
