@@ -317,30 +317,38 @@ cdef inline double item_pooling(count_t a, count_t b) noexcept nogil:
     return pooling(a, b) + (chance(a) + chance(b) - chance(a + b))
 
 
-def merge_costs(Features features not None, label_t slot, bint sizes):
-    """What the objective would lose if `slot` merged with each slot; infinite if it cannot.
+cdef int check_slot(const Table* t, label_t slot, const item_t[::1] items) except -1:
+    if not (0 <= slot < t.slots and items.shape[0] == t.w[slot]) or (
+        np.any(np.asarray(items) >= t.items)
+    ):
+        raise ValueError("these are not the items of a slot")
+    return 0
+
+
+def merge_costs(Features features not None, label_t slot, const item_t[::1] items, bint sizes):
+    """What the objective would lose if `slot`, which holds `items`, merged with each other.
 
     The counts are taken as a sample's: two halves of a group differ in their rare items by
     chance alone, and that must not outweigh a small group.
     With `sizes`, a merge is credited with no longer having to say which of the two a row is in.
     """
     cdef const Table* t = &features.table
-    if not 0 <= slot < t.slots:
-        raise ValueError("no such slot")
+    check_slot(t, slot, items)
     result = np.zeros(t.slots)
     cdef double[::1] costs = result
-    cdef Py_ssize_t item, c
+    cdef Py_ssize_t j, item, c
     cdef count_t count
     cdef const count_t* cells
     cdef const Entry* entries
     with nogil:
-        for item in range(t.items if t.n[slot] else 0):
+        for j in range(items.shape[0]):
+            item = items[j]
             count = occurrences(t, item, slot)
-            if count and t.row_of[item] >= 0:
+            if t.row_of[item] >= 0:
                 cells = t.counts + t.row_of[item] * t.stride
                 for c in range(t.slots):
                     costs[c] -= item_pooling(count, cells[c])
-            elif count:
+            else:
                 entries = t.lists[item].entries
                 for c in range(t.lists[item].size):
                     costs[entries[c].cluster] -= item_pooling(count, entries[c].count)
@@ -351,18 +359,18 @@ def merge_costs(Features features not None, label_t slot, bint sizes):
     return result
 
 
-def merge(Features features not None, label_t into, label_t other):
-    """Move all of one cluster's counts to another."""
+def merge(Features features not None, label_t into, label_t other, const item_t[::1] items):
+    """Move all the counts of `other`, which holds `items`, to another cluster."""
     cdef Table* t = &features.table
-    cdef Py_ssize_t item
+    cdef Py_ssize_t j, item
     cdef count_t count
-    if not (0 <= into < t.slots and 0 <= other < t.slots) or into == other:
+    check_slot(t, other, items)
+    if not 0 <= into < t.slots or into == other:
         raise ValueError("a merge needs two slots")
-    for item in range(t.items):
+    for j in range(items.shape[0]):
+        item = items[j]
         count = occurrences(t, item, other)
-        if count and (
-            change_item(t, item, other, -count) < 0 or change_item(t, item, into, count) < 0
-        ):
+        if change_item(t, item, other, -count) < 0 or change_item(t, item, into, count) < 0:
             features.out_of_memory()
     t.n[into] += t.n[other]
     t.s[into] += t.s[other]

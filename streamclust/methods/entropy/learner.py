@@ -136,6 +136,9 @@ class EntropyLearner(Learner):
         return self._partition.value() * max(1, len(self._values["unlike"]))
 
     def predict(self, rows: Rows) -> Labels:
+        if rows.given is not None:
+            # At a refresh these are the new run's class codes, which mean nothing here.
+            rows = Rows(rows.offsets, rows.items, numbers=rows.numbers)
         labels = np.full(len(rows), NO_CLUSTER, dtype=np.int32)
         for part, block in blocks(rows, self._embedding):
             labels[part] = self._partition.predict(block)

@@ -120,12 +120,19 @@ class ShannonPartition(Partition):
 
     def merges(self, *, keep_small: bool) -> Merges:
         features, slots = self.features, self.features.slots
-        costs = np.array([shannon.merge_costs(features, c, keep_small) for c in range(slots)])
+        items = np.split(features.entries()[1], np.cumsum(features.w)[:-1])
+
+        def costs_of(slot: int) -> NDArray[np.float64]:
+            return shannon.merge_costs(features, slot, items[slot], keep_small)
+
+        costs = np.array([costs_of(slot) for slot in range(slots)])
         merges = np.empty((max(0, int(np.count_nonzero(features.n)) - 1), 2), dtype=np.int64)
         for pair in merges:
             into, other = pair[:] = sorted(divmod(int(costs.argmin()), slots))
-            shannon.merge(features, into, other)
-            costs[into] = costs[:, into] = shannon.merge_costs(features, into, keep_small)
+            shannon.merge(features, into, other, items[other])
+            both = np.sort(np.concatenate([items[into], items[other]]), kind="stable")
+            items[into] = both[np.diff(both, prepend=-1) > 0]
+            costs[into] = costs[:, into] = costs_of(into)
             costs[other] = costs[:, other] = np.inf
         return merges
 

@@ -97,6 +97,15 @@ def test_the_variants_refresh(kind):
     assert nights.ari > 0.97
 
 
+def test_a_refresh_may_bring_new_given_classes():
+    data, (truth, given) = tables.groupings(600, 2)
+    method = MinCEntropy(clusters=3, unlike="g0", max_clusters=10, starts=2)
+    nights = Nights(method, tables.with_given(data, given), truth, np.arange(500))
+    nights.data = tables.with_given(data, np.where(np.arange(600) < 500, given + 2, given % 2))
+    assert nights.next(np.arange(500) >= 10, np.arange(500, 600)) >= 0.99
+    assert nights.ari > 0.97
+
+
 @pytest.mark.parametrize("objective", ["shannon", "quadratic"])
 def test_appended_rows_may_bring_new_items(objective):
     data, method = tables.planted(400)[0], MinCEntropy(clusters=5, objective=objective)
