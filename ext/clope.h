@@ -1,6 +1,6 @@
-/* CLOPE's two inner loops, each in a portable and an AVX2 version.
+/* CLOPE's inner loops, in portable and AVX2 versions.
  *
- * Neither decides anything. One counts in integers, and the other only rules out clusters that
+ * None decides anything. They count in integers, or only rule out clusters that
  * lose by a wide margin, so the labels cannot depend on which version runs. */
 #ifndef STREAMCLUST_CLOPE_H
 #define STREAMCLUST_CLOPE_H
@@ -57,6 +57,13 @@ static uint32_t sc_sieve_portable(const sc_bounds *bounds, const uint8_t *hits, 
     return 0;
 }
 
+/* Adds 1 to a cluster's cell in each of the dense rows. */
+static inline void sc_increment(int64_t *column, ptrdiff_t stride, const uint32_t *rows,
+                                ptrdiff_t count) {
+#pragma GCC unroll 4
+    for (ptrdiff_t j = 0; j < count; j++) column[rows[j] * stride]++;
+}
+
 #if SC_HAS_AVX2
 
 #define SC_LOAD(address) _mm256_loadu_si256((const __m256i *)(address))
@@ -78,6 +85,17 @@ SC_AVX2 static void sc_overlap_avx2(const uint8_t *present, ptrdiff_t stride, co
             sum = _mm256_add_epi8(sum, SC_LOAD(present + rows[j] * stride + 32 * b));
         _mm256_storeu_si256((__m256i *)(hits + 32 * b), sum);
     }
+}
+
+/* The same for a table of one block, the usual one. */
+SC_AVX2 static void sc_overlap_32_avx2(const uint8_t *present, ptrdiff_t stride,
+                                       const uint32_t *rows, ptrdiff_t count, ptrdiff_t blocks,
+                                       uint8_t *hits) {
+    const __m256i *cells = (const __m256i *)present;
+    __m256i sum = _mm256_setzero_si256();
+#pragma GCC unroll 4
+    for (ptrdiff_t j = 0; j < count; j++) sum = _mm256_add_epi8(sum, SC_LOAD(cells + rows[j]));
+    _mm256_storeu_si256((__m256i *)hits, sum);
 }
 
 SC_AVX2 static uint32_t sc_sieve_avx2(const sc_bounds *bounds, const uint8_t *hits,
@@ -103,6 +121,7 @@ SC_AVX2 static uint32_t sc_sieve_avx2(const sc_bounds *bounds, const uint8_t *hi
 
 #else
 #define sc_overlap_avx2 sc_overlap_portable
+#define sc_overlap_32_avx2 sc_overlap_portable
 #define sc_sieve_avx2 sc_sieve_portable
 #endif
 

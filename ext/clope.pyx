@@ -43,8 +43,9 @@ cdef extern from "clope.h" nogil:
     ctypedef uint32_t (*sc_sieve_fn)(
         const sc_bounds*, const uint8_t*, ptrdiff_t*, ptrdiff_t, float, float
     ) noexcept nogil
-    sc_overlap_fn sc_overlap_portable, sc_overlap_avx2
+    sc_overlap_fn sc_overlap_portable, sc_overlap_avx2, sc_overlap_32_avx2
     sc_sieve_fn sc_sieve_portable, sc_sieve_avx2
+    void sc_increment(count_t*, ptrdiff_t, const uint32_t*, ptrdiff_t)
     int __builtin_ctz(unsigned int)
     void __builtin_prefetch(const void*)
 
@@ -58,6 +59,7 @@ cdef enum:
 cdef double ROUNDING = 2e-15
 # Far more than single precision loses in the bound.
 cdef double SLACK = 1e-5
+cdef double HEADROOM = 1e-2
 # Past this repulsion w^-r can underflow, so powers are taken relative to the row's length.
 cdef double STEEP = 30
 
@@ -90,6 +92,7 @@ cdef class Kernel:
 
     cdef Context x
     cdef Features features
+    cdef bint vector
     cdef object powers, births, bounds
     cdef readonly int64_t next_birth
 
@@ -103,13 +106,12 @@ cdef class Kernel:
         cdef Py_ssize_t w
         for w in range(1, powers.shape[0]):
             powers[w] = pow(<double> w, -repulsion)
-        cdef bint vector = cpu.path() == "avx2"
+        self.vector = cpu.path() == "avx2"
         self.features, self.powers, self.next_birth = features, powers, next_birth
         self.x.table, self.x.r, self.x.cap = &features.table, repulsion, cap
         self.x.powers, self.x.n_powers = &powers[0], powers.shape[0]
         self.x.occupied = np.count_nonzero(features.n)
-        self.x.overlap = sc_overlap_avx2 if vector else sc_overlap_portable
-        self.x.sieve = sc_sieve_avx2 if vector else sc_sieve_portable
+        self.x.sieve = sc_sieve_avx2 if self.vector else sc_sieve_portable
         self.fit_to_table(born)
 
     @property
@@ -124,8 +126,11 @@ cdef class Kernel:
         cdef int64_t[::1] births = self.births
         cdef float[::1] bounds = self.bounds
         self.x.born, self.x.bounds = &births[0], <sc_bounds*> &bounds[0]
+        self.x.overlap = sc_overlap_portable
+        if self.vector:
+            self.x.overlap = sc_overlap_32_avx2 if stride == LANES else sc_overlap_avx2
         for c in range(stride):
-            set_bound(&self.x, c)
+            set_bound(&self.x, c, SLACK)
         return 0
 
     cdef int check(self, Rows rows) except -1:
@@ -171,7 +176,9 @@ cdef class Kernel:
                     t.slots = max(t.slots, best + 1)
                     x.born[best] = self.next_birth
                     self.next_birth += 1
-                if (own >= 0 and move(x, row, a, own, -1) < 0) or (
+                if own < 0 <= best and is_routine(t, best, a, scratch.hits):
+                    add_routinely(x, row, a, best)
+                elif (own >= 0 and move(x, row, a, own, -1) < 0) or (
                     best >= 0 and move(x, row, a, best, 1) < 0
                 ):
                     with gil:
@@ -246,7 +253,7 @@ cdef class Kernel:
             if change_item(t, items[j], slot, counts[j]) < 0:
                 self.features.out_of_memory()
             t.s[slot] += counts[j]
-        set_bound(&self.x, slot)
+        set_bound(&self.x, slot, SLACK)
         return slot
 
     def gain(self, count_t n, count_t s, count_t w, Py_ssize_t length, Py_ssize_t missing):
@@ -281,7 +288,7 @@ cdef inline bint beats(Gain one, Gain other) noexcept nogil:
     return one.value - one.error > other.value + other.error
 
 
-cdef inline void set_bound(Context* x, Py_ssize_t c) noexcept nogil:
+cdef inline void set_bound(Context* x, Py_ssize_t c, double spare) noexcept nogil:
     cdef const Table* t = x.table
     cdef sc_bounds* bounds = x.bounds + <size_t> c // LANES
     cdef size_t lane = <size_t> c % LANES
@@ -292,8 +299,8 @@ cdef inline void set_bound(Context* x, Py_ssize_t c) noexcept nogil:
         bounds.v[lane] = bounds.q[lane] = bounds.rho[lane] = 0
         return
     rho = x.r / (t.w[c] + (0 if x.r >= 1 else SHORT))
-    bounds.u[lane] = <float> (t.s[c] * p * (1 + SLACK))
-    bounds.v[lane] = <float> ((t.n[c] + 1) * p * (1 + SLACK))
+    bounds.u[lane] = <float> (t.s[c] * p * (1 + spare))
+    bounds.v[lane] = <float> ((t.n[c] + 1) * p * (1 + spare))
     bounds.q[lane] = <float> (<double> t.s[c] * t.n[c] * p * (1 - SLACK) * rho)
     bounds.rho[lane] = <float> rho
 
@@ -305,8 +312,29 @@ cdef inline int move(
     if change_row(x.table, row, a, c, by) < 0:
         return -1
     x.occupied += x.table.n[c] > 0
-    set_bound(x, c)
+    set_bound(x, c, SLACK)
     return 0
+
+
+cdef inline bint is_routine(const Table* t, label_t c, Py_ssize_t a, uint8_t* hits) noexcept nogil:
+    """Whether the cluster holds each of the row's items twice already, so only counts change."""
+    return t.all_dense and t.singles[c] == 0 and hits[c] == a
+
+
+cdef inline void add_routinely(
+    Context* x, const item_t* row, Py_ssize_t a, label_t c
+) noexcept nogil:
+    cdef Table* t = x.table
+    sc_increment(t.counts + c, t.stride, row, a)
+    t.n[c] += 1
+    t.s[c] += a
+    # With W the same, an old q errs on the safe side. So do u and v while their headroom lasts,
+    # and not storing them spares the next row's sieve a stall.
+    cdef const sc_bounds* bounds = x.bounds + <size_t> c // LANES
+    cdef size_t lane = <size_t> c % LANES
+    cdef double p = power(x, t.w[c], 1) * (1 + SLACK)
+    if t.s[c] * p > bounds.u[lane] or (t.n[c] + 1) * p > bounds.v[lane]:
+        set_bound(x, c, HEADROOM)
 
 
 cdef label_t vacant_slot(const Context* x) noexcept nogil:
@@ -390,7 +418,10 @@ cdef inline label_t choose(
     cdef double bar
     cdef label_t best = own if own >= 0 else NO_CLUSTER
     cdef Gain most = gain_of_staying(x, row, a, own) if own >= 0 else Gain(-INFINITY, 0)
-    cdef Gain alone = gain(x, 0, 0, 0, a, a) if may_open else Gain(-INFINITY, 0)
+    cdef Gain alone = Gain(-INFINITY, 0)
+    if may_open:
+        alone.value = a * power(x, a, a)
+        alone.error = ROUNDING * alone.value
     if a > SHORT:
         count_long_hits(x, row, known, blocks, scratch)
         for c in range(x.table.slots):
@@ -403,6 +434,8 @@ cdef inline label_t choose(
             mask = x.sieve(x.bounds, scratch.hits, &block, blocks, a, <float> bar)
             if mask == 0:
                 break
+            if own // LANES == block and own >= 0:
+                mask &= ~(1U << (own % LANES))
             while mask:
                 c = block * LANES + __builtin_ctz(mask)
                 weigh(x, c, a, a - scratch.hits[c], own, &best, &most)

@@ -87,15 +87,17 @@ cdef inline int change_row(
     Table* t, const item_t* row, Py_ssize_t length, label_t c, count_t by
 ) noexcept nogil:
     """Put a row in a cluster (by = 1) or take it out (by = -1). Returns -1 if memory ran out."""
-    cdef Py_ssize_t j, stride = t.stride
+    cdef Py_ssize_t j = 0, stride = t.stride
     cdef count_t* column = t.counts + c
-    cdef bint all_dense = t.all_dense
-    for j in range(length):
+    if t.all_dense:
         # The usual case in a large cluster: neither W nor the singles can change.
-        if all_dense and column[row[j] * stride] > 2:
+        while j < length and column[row[j] * stride] > 2:
             column[row[j] * stride] += by
-        elif change_item(t, row[j], c, by) < 0:
+            j += 1
+    while j < length:
+        if change_item(t, row[j], c, by) < 0:
             return -1
+        j += 1
     t.n[c] += by
     t.s[c] += by * length
     return 0

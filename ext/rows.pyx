@@ -2,10 +2,14 @@
 
 import numpy as np
 
-from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t
 from libc.string cimport memcpy
 
 from streamclust._ext.common cimport UNPLACED, item_t, label_t
+
+ctypedef fused short_t:
+    uint8_t
+    uint16_t
 
 
 cdef class Rows:
@@ -23,11 +27,11 @@ cdef class Rows:
         lengths = np.diff(offsets)
         if offsets[0] < 0 or offsets[lengths.size] > items.size or lengths.min(initial=0) < 0:
             raise ValueError("offsets must rise and stay within the items")
-        if items.dtype.kind != "u" or items.dtype.itemsize > sizeof(item_t):
-            items = items.astype(np.uint32)
+        if items.dtype not in (np.uint8, np.uint16):
+            items = items.astype(np.uint32, copy=False)
         self.limit = int(items.max()) + 1 if items.size else 0
         self.longest = lengths.max(initial=0)
-        self._point(offsets, np.ascontiguousarray(items, dtype=np.uint32))
+        self._point(offsets, resized(items, np.uint32))
         self.numbers = _beside(numbers, np.float64, 2, self.size)
         self.given = _beside(given, np.int32, 2, self.size)
         self.unknown = _beside(unknown, np.int32, 1, self.size)
@@ -178,6 +182,37 @@ cdef class Rows:
         with nogil:
             for p in range(self.starts[0], self.starts[self.size]):
                 counts[self.codes[p]] += 1
+
+
+def resized(codes, dtype):
+    """Unsigned codes in another width that holds them. NumPy's own cast is not vectorised."""
+    codes = np.ascontiguousarray(codes)
+    if codes.dtype == dtype:
+        return codes
+    result = np.empty(len(codes), dtype)
+    if codes.dtype == np.uint32:
+        _narrow(codes, result)
+    else:
+        _widen(codes, result)
+    return result
+
+
+def _narrow(const item_t[::1] codes, short_t[::1] out):
+    cdef Py_ssize_t i, size = min(codes.shape[0], out.shape[0])
+    cdef const item_t* source = &codes[0]
+    cdef short_t* target = &out[0]
+    with nogil:
+        for i in range(size):
+            target[i] = <short_t> source[i]
+
+
+def _widen(const short_t[::1] codes, item_t[::1] out):
+    cdef Py_ssize_t i, size = min(codes.shape[0], out.shape[0])
+    cdef const short_t* source = &codes[0]
+    cdef item_t* target = &out[0]
+    with nogil:
+        for i in range(size):
+            target[i] = source[i]
 
 
 def _rebuild(offsets, items, beside):

@@ -1,3 +1,4 @@
+# distutils: extra_compile_args = -funroll-loops
 """Gives each (column, text) an item code, and turns dictionary indices into rows of codes.
 
 Codes are handed out in order of first appearance: by row, then by column, and within a basket
@@ -157,7 +158,7 @@ cdef class Vocabulary:
         cdef Py_ssize_t i, j, end = ends[first]
         cdef int32_t* tile = out + end
         cdef int32_t code
-        cdef uint32_t size, stray = 0, unseen = 0
+        cdef uint32_t size, stray = 0, unseen = 0, missing = 0
         cdef const int32_t* column
         cdef const int32_t* memo
         for j in range(width):
@@ -170,11 +171,16 @@ cdef class Vocabulary:
                 tile[i * width + j] = memo[column[i]]
         for i in range(rows * width):
             unseen |= tile[i] == UNSEEN
+            missing |= tile[i] == MISSING
         for i in range(rows * width if unseen else 0):
             if tile[i] == UNSEEN:
                 tile[i] = self.look_up(values + i % width, cells[i % width][first + i // width])
                 if tile[i] < 0:
                     return tile[i]
+        if not missing:
+            for i in range(rows):
+                ends[first + i + 1] = end + (i + 1) * width
+            return end + rows * width
         for i in range(rows):
             for j in range(width):
                 code = tile[i * width + j]

@@ -137,17 +137,20 @@ class Control:
     ) -> Generator[T, None, None]:
         """Yield `items` while another thread makes the next ones. Close it when leaving early."""
 
-        ready: queue.Queue[T] = queue.Queue(maxsize=2)
+        ready: queue.Queue[tuple[T] | None] = queue.Queue(maxsize=2)
         leaving = threading.Event()
 
         def produce() -> None:
             try:
                 for item in items:
-                    ready.put(item)
+                    ready.put((item,))
                     if leaving.is_set():
                         return
             finally:
-                getattr(items, "close", lambda: None)()
+                try:
+                    getattr(items, "close", lambda: None)()
+                finally:
+                    ready.put(None)
 
         def release() -> None:
             interrupt()
@@ -156,12 +159,15 @@ class Control:
 
         producer = in_thread(produce)
         try:
-            while not (producer.done() and ready.empty()):
+            while True:
                 try:
-                    yield ready.get(timeout=0.002)
+                    made = ready.get(timeout=_POLL)
                 except queue.Empty:
                     self.check()
-            producer.result()
+                    continue
+                if made is None:
+                    return producer.result()
+                yield made[0]
         finally:
             leaving.set()
             abandon(producer, release)

@@ -61,6 +61,12 @@ def cli(capsys):
     return lambda *arguments: command(capsys, *arguments)
 
 
+@pytest.fixture(autouse=True)
+def prompt_time_limit(monkeypatch):
+    """Lets a time limit pause a run in this process after its very first piece of work."""
+    monkeypatch.setattr("streamclust.control._LEAST_WORK", 0)
+
+
 @pytest.fixture
 def small_segments(monkeypatch):
     """Makes a small table span several segments, as a large one does."""

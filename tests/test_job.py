@@ -102,8 +102,7 @@ def test_a_source_that_changes_during_the_read_is_never_mixed(tmp_path, expected
     assert job.labels().read_all() == expected
 
 
-def test_the_shortest_time_limit_still_gets_there(tmp_path, monkeypatch, source, expected):
-    monkeypatch.setattr("streamclust.control._LEAST_WORK", 0)
+def test_the_shortest_time_limit_still_gets_there(tmp_path, source, expected):
     job = sc.Job(
         tmp_path / "job", source, CLOPE, time_limit="0.000001s", output=tmp_path / "out.parquet"
     )

@@ -1,7 +1,7 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 class Rows:
     def __init__(
@@ -39,3 +39,5 @@ class Rows:
     def recode(self, codes: NDArray[np.int32], extra: NDArray[np.int32] | None = None) -> Rows: ...
     def sum_over_items(self, values: NDArray[np.uint64]) -> NDArray[np.uint64]: ...
     def count_items(self, counts: NDArray[np.int64]) -> None: ...
+
+def resized(codes: NDArray[np.unsignedinteger], dtype: DTypeLike) -> NDArray[np.unsignedinteger]: ...

@@ -43,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     if argv is None:  # the process is ours
         sys.meta_path.insert(0, _WithoutPandas())
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would only spin
         gc.set_threshold(50_000)  # imports make many objects and little garbage
     try:
         code: int = arguments.run(arguments)
@@ -62,6 +63,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # crash the interpreter's shutdown. All that matters is on disk.
         sys.stderr.flush()
         os._exit(code)
+    if argv is None:
+        gc.freeze()  # collecting at exit would only take time
     return code
 
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from streamclust._ext.rows import resized
 from streamclust._ext.vocabulary import Dictionary, Vocabulary
 from streamclust.encoding.items import Items
 from streamclust.encoding.keys import key_columns
@@ -45,6 +46,8 @@ class Encoded:
 def narrow(values: NDArray[Any], bound: int) -> NDArray[Any]:
     """A copy in the smallest type of the same signedness that holds `bound`."""
     smallest = np.min_scalar_type(bound if values.dtype.kind == "u" else -bound - 1)
+    if values.dtype == np.uint32 != smallest:
+        return resized(values, smallest)
     return values.astype(smallest)
 
 

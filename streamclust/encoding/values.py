@@ -154,10 +154,14 @@ class ColumnIndexer:
         values, indices = _dictionary_parts(array)
         if self._last is None or not self._last[0].equals(values):
             self._last = values, dictionary_of(self._column, as_text(values), self._missing)
-        indices = indices.cast(pa.int32())
+        if indices.type != pa.int32():
+            indices = indices.cast(pa.int32())
         if indices.null_count:
             indices = indices.fill_null(len(values))
-        return self._last[1], indices.to_numpy()
+        # Unlike to_numpy, this keeps the GIL: handing it over for each column is what would cost.
+        return self._last[1], np.frombuffer(
+            indices.buffers()[1] or b"", np.int32, len(indices), 4 * indices.offset
+        )
 
 
 def _dictionary_parts(array: Array) -> tuple[Array, Array]:

@@ -115,20 +115,17 @@ class _Sweep:
 
     def _through(self, block: Block) -> None:
         control, place = self._work.control, self._work.run.place
-        ends = block.rows.offsets + np.arange(len(block.rows) + 1)
+        work_a_row = 1 + len(block.rows.items) / len(block.rows)
         at = 0
         while at < len(block.rows):
             control.check()
             if control.checkpoint_due and self._unsaved:
                 self._checkpoint()
-            stop = min(
-                len(block.rows),
-                max(at + 1, int(np.searchsorted(ends, ends[at] + int(self._slice_items)))),
-            )
+            stop = min(len(block.rows), at + 1 + int(self._slice_items / work_a_row))
             labels = block.labels[block.start + at : block.start + stop]
             began = time.monotonic()
             place.moved += self._apply(block.rows.slice(at, stop), labels)
-            rate = (ends[stop] - ends[at]) / max(time.monotonic() - began, 1e-6)
+            rate = (stop - at) * work_a_row / max(time.monotonic() - began, 1e-6)
             self._slice_items = min(4 * self._slice_items, rate * _SLICE_SECONDS, 1e9)
             self._done, at, self._unsaved = self._done + stop - at, stop, block
             place.segment, place.row = block.segment, block.start + stop

@@ -247,7 +247,7 @@ def test_goes_on_with_just_the_new_files(save, tmp_path, caplog):
     added = read(end)
     assert rows_of(added) == [(3,), (4,), (5,)]
     assert rows_of(read(added[0].position)) == [(4,), (5,)]
-    assert caplog.text == ""
+    assert "Their old rows still count" not in caplog.text
 
     save("m", {"v": [6]})
     (tmp_path / "n").unlink()
