@@ -11,7 +11,7 @@ from streamclust.store.manifest import Place, Segment
 from streamclust.store.spool import read_batch, read_labels
 
 #: Widened to 32 bits, so many codes still lie in the processor's cache when the kernel comes.
-_ITEMS_A_BLOCK = 1 << 19
+_ITEMS_A_BLOCK = 1 << 20
 
 
 @dataclass(frozen=True)

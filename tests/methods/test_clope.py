@@ -60,6 +60,15 @@ def test_matches_reference_with_many_clusters(kernel_path, r, cap, vocabulary):
     assert features.slots > min(cap - 1, 256)
 
 
+@pytest.mark.parametrize("r", [1.2, 2.0])
+def test_matches_reference_once_clusters_are_large(kernel_path, r):
+    rng = np.random.default_rng(2)
+    sets = [rng.integers(4) * 3 + rng.integers(6, size=4) for _ in range(700)]
+    sets[300:700:90] = [[], [0, 1, 20], [21], [0, 9, 14], [3, 4, 20]]
+    features = check_against_reference([list(map(int, row)) for row in sets], r, 1000)
+    assert features.entries()[2].sum() == features.s.sum() == sum(len(set(row)) for row in sets)
+
+
 def test_twelve_thousand_identical_rows_make_one_cluster(kernel_path):
     learner, labels = driver.fit(sc.Clope(repulsion=2.6), driver.baskets([range(22)] * 12_000))
     assert set(labels) == {0}
