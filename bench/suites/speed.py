@@ -4,11 +4,19 @@ import signal
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
+import streamclust as sc
 from bench import tables
-from bench.harness import Bench, print_table
+from bench.harness import Bench, print_table, seconds
+from streamclust.stages.scan import _Sweep
+from streamclust.stages.work import Work
+from streamclust.store.spool import SpoolWriter
 
 
 def run(bench: Bench) -> None:
@@ -45,16 +53,31 @@ def _against_decoding(bench: Bench) -> None:
 
 
 def _checkpoints(bench: Bench) -> None:
-    """Also thirty times as often as by default, so that the cost can show at all."""
-    fit = partial(bench.fit, tables.mushroom(bench, 100_000_000), *tables.TWO_SCANS)
-    intervals = ("1h", "30s", "1s")
-    runs = bench.compare(*(partial(fit, "--checkpoint-every", every) for every in intervals))
-    lines = [
-        [every, f"{m.seconds:.2f}", f"{m.seconds / runs[0].seconds - 1:+.1%}"]
-        for every, m in zip(intervals, runs, strict=True)
-    ]
-    title = f"Checkpoints in the CLOPE job on {runs[0].json['rows']:,} rows (target: 3%)"
-    print_table(title, ["Every", "Job (s)", "Cost"], lines)
+    """Timed from within, since two whole runs differ by more than checkpoints cost."""
+    source, lines = sc.Source(tables.mushroom(bench, 100_000_000), missing="?"), []
+    waits = [(Work, "commit"), (Work, "save_model"), (SpoolWriter, "drain"), (_Sweep, "_settle")]
+    for every in ("30s", "1s"):
+        job = sc.Job(bench.fresh("job"), source, sc.Clope(2.6), max_scans=2, checkpoint_every=every)
+        spent: list[float] = []
+        with ExitStack() as patches:
+            for owner, name in waits:
+                patches.enter_context(
+                    mock.patch.object(owner, name, _timed(getattr(owner, name), spent))
+                )
+            whole = seconds(job.run)
+        lines.append([every, f"{whole:.1f}", f"{sum(spent):.2f}", f"{sum(spent) / whole:.1%}"])
+    title = f"Waiting for checkpoints in the CLOPE job on {job.status().rows:,} rows (target: 3%)"
+    print_table(title, ["Every", "Job (s)", "Checkpoints (s)", "Share"], lines)
+
+
+def _timed(method: Callable[[Any], Any], spent: list[float]) -> Callable[[Any], Any]:
+    def timed(self: Any) -> Any:
+        began = time.perf_counter()
+        result = method(self)
+        spent.append(time.perf_counter() - began)
+        return result
+
+    return timed
 
 
 def _pausing(bench: Bench) -> None:
@@ -86,10 +109,10 @@ def _pausing(bench: Bench) -> None:
 
 def _until_paused(fit: list[object], job: Path, how: signal.Signals | None) -> list[float]:
     """Take a job to its end in short runs, timing each from the request to the exit."""
-    delays, after = [], 1.2
+    delays, after = [], 2.0
     limit = [] if how else ["--time-limit", f"{after}s"]
     command = [*map(str, fit), "--job", str(job), "--output", f"{job}.parquet", *limit, "--json"]
-    while len(delays) < 12:
+    while len(delays) < 8:
         process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
         time.sleep(after)
         asked = time.perf_counter()
