@@ -3,6 +3,9 @@
 
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
+# Modules are compiled when first imported, which is quicker than compiling all that is installed.
+unset PYTHONDONTWRITEBYTECODE
+
 prepare() {
     local python="${PYTHON:-python3}" stamp=".venv/prepared-$1" inputs
     if [ ! -x .venv/bin/python ]; then
@@ -17,7 +20,7 @@ prepare() {
     if [ "$(cat "$stamp" 2>/dev/null)" != "$inputs" ]; then
         echo "Installing streamclust in .venv and compiling its kernels. This takes a few minutes." >&2
         rm -f .venv/prepared-*
-        python -m pip install --quiet --editable ".${1:+[$1]}"
+        python -m pip install --quiet --no-compile --editable ".${1:+[$1]}"
         echo "$inputs" >"$stamp"
     fi
 }

@@ -55,9 +55,9 @@ def check_features_count_the_labels(job, table):
 @pytest.mark.parametrize(
     "method",
     [
-        sc.Clope(1.5),
+        sc.Clope(1.3),
         sc.Clope(2, max_clusters=40),
-        sc.Clope(clusters=4),
+        sc.Clope(clusters=4, max_clusters=150),
         sc.MinCEntropy(),
         sc.MinCEntropy(clusters=4, objective="quadratic"),
     ],

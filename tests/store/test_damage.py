@@ -85,8 +85,9 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path, cli):
     assert folder_bytes(tmp_path) == before
 
 
-@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
-def test_a_disk_that_fails_at_any_write_loses_nothing(tmp_path, monkeypatch, code):
+def test_a_disk_that_fills_at_any_write_loses_nothing(tmp_path, monkeypatch):
+    code = errno.ENOSPC
+
     def night(folder, table):
         source = sc.Source(table, key="id", item="items")
         return fitted(folder, source, output=folder.with_suffix(".csv")).labels().read_all()

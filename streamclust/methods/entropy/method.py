@@ -63,14 +63,7 @@ class MinCEntropy(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._whole_number("max_clusters", least=1)
-        if self.clusters != "auto":
-            self._whole_number("clusters", least=1)
-            if self.clusters > self.max_clusters:
-                raise InputError(
-                    f"--clusters {self.clusters} is above --max-clusters {self.max_clusters}. "
-                    "Lower the first or raise the second."
-                )
+        self._check_clusters()
         if self.starts is not None:
             self._whole_number("starts", least=1)
         self._check_unlike()
