@@ -8,8 +8,7 @@ cdef class Rows:
     cdef const int64_t* starts
     cdef const item_t* codes
     cdef Py_ssize_t size
-    cdef readonly Py_ssize_t limit    # above every code
-    cdef readonly Py_ssize_t longest  # no row has more items
+    cdef readonly Py_ssize_t limit  # above every code
     cdef object _offsets, _items
     cdef readonly object numbers, given, unknown
 

@@ -30,7 +30,6 @@ cdef class Rows:
         if items.dtype not in (np.uint8, np.uint16):
             items = items.astype(np.uint32, copy=False)
         self.limit = int(items.max()) + 1 if items.size else 0
-        self.longest = lengths.max(initial=0)
         self._point(offsets, resized(items, np.uint32))
         self.numbers = _beside(numbers, np.float64, 2, self.size)
         self.given = _beside(given, np.int32, 2, self.size)
@@ -107,7 +106,7 @@ cdef class Rows:
         stop = max(0, min(stop, self.size))
         start = max(0, min(start, stop))
         part._point(self._offsets[start:stop + 1], self._items)
-        part.limit, part.longest = self.limit, self.longest
+        part.limit = self.limit
         part.numbers = None if self.numbers is None else self.numbers[start:stop]
         part.given = None if self.given is None else self.given[start:stop]
         part.unknown = None if self.unknown is None else self.unknown[start:stop]

@@ -13,18 +13,22 @@ if TYPE_CHECKING:
         JobDamagedError,
         JobLockedError,
         MemoryBudgetError,
+        PausedError,
         StreamclustError,
     )
+    from streamclust.explain.compare import Comparison
     from streamclust.explain.description import Description
-    from streamclust.explain.profiles import Cluster, Item
+    from streamclust.explain.examples import Example
+    from streamclust.explain.profiles import Cluster, ColumnMean, Item
     from streamclust.job import Job
+    from streamclust.methods.base import Method
     from streamclust.methods.clope import Clope
     from streamclust.methods.entropy import MinCEntropy
     from streamclust.methods.forward import ForwardSearch
     from streamclust.methods.subcad import Subcad
     from streamclust.model import Model
     from streamclust.oneshot import Clustering, cluster
-    from streamclust.relations import Correlation, Correlations, PausedError, correlations
+    from streamclust.relations import Correlation, Correlations, correlations
     from streamclust.sources.cursor import Batch, Cursor
     from streamclust.sources.source import Source
     from streamclust.status import Status
@@ -37,10 +41,13 @@ __all__ = [
     "Clope",
     "Cluster",
     "Clustering",
+    "ColumnMean",
+    "Comparison",
     "Correlation",
     "Correlations",
     "Cursor",
     "Description",
+    "Example",
     "ForwardSearch",
     "InputError",
     "Item",
@@ -48,6 +55,7 @@ __all__ = [
     "JobDamagedError",
     "JobLockedError",
     "MemoryBudgetError",
+    "Method",
     "MinCEntropy",
     "Model",
     "PausedError",
@@ -65,10 +73,13 @@ _HOMES = {
     "Clope": "methods.clope",
     "Cluster": "explain.profiles",
     "Clustering": "oneshot",
+    "ColumnMean": "explain.profiles",
+    "Comparison": "explain.compare",
     "Correlation": "relations",
     "Correlations": "relations",
     "Cursor": "sources.cursor",
     "Description": "explain.description",
+    "Example": "explain.examples",
     "ForwardSearch": "methods.forward",
     "InputError": "errors",
     "Item": "explain.profiles",
@@ -76,9 +87,10 @@ _HOMES = {
     "JobDamagedError": "errors",
     "JobLockedError": "errors",
     "MemoryBudgetError": "errors",
+    "Method": "methods.base",
     "MinCEntropy": "methods.entropy",
     "Model": "model",
-    "PausedError": "relations",
+    "PausedError": "errors",
     "Scan": "store.manifest",
     "Source": "sources.source",
     "Status": "status",

@@ -1,8 +1,8 @@
-"""The errors that users see. Each says the cause, what is safe, and what to do."""
+"""The errors that users see. A message names the fault, what survived it, and the next step."""
 
 
 class StreamclustError(Exception):
-    """A failure that is not the input's fault, such as a full disk or a lost server."""
+    """The base of every error. By itself, a failure such as a full disk or a lost server."""
 
     exit_status = 1
 
@@ -11,6 +11,12 @@ class InputError(StreamclustError, ValueError):
     """Wrong usage or bad input. Running the same thing again cannot help."""
 
     exit_status = 2
+
+
+class PausedError(StreamclustError):
+    """A search for correlations reached its time limit. Its job holds the work so far."""
+
+    exit_status = 75
 
 
 class JobLockedError(StreamclustError):

@@ -103,7 +103,7 @@ class Job:
         source: Source | Any = None,
         **options: Unpack[OptionArguments],
     ) -> "Job":
-        """An existing job, with the limits and output that it last had unless others are given.
+        """An existing job, with its last options but for `time_limit`, `threads` and `scheduler`.
 
         `source` is needed only to read data in memory again, or to pass a password in a URL.
         """
@@ -243,10 +243,7 @@ class Job:
         resources = self._options.resources(None)
         if self._options.scheduler is not None:
             check_method(self._method)
-        if self._source._includes(self._folder.data.path / "lines.parquet"):
-            raise InputError(
-                f"The job folder {self.path} lies within the source. Name a folder elsewhere."
-            )
+        self._source._refuse_job_within(self.path)
         sink = sink_for(
             self._source,
             self._options,

@@ -91,6 +91,12 @@ class Model:
         rows = int(learner.features.n.sum()) + details.get("outliers", 0)
         return Description(self, rows, learner.summary(), details, learner.warnings())
 
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the report of `describe`. For typical rows and history, use `Job.report`."""
+        from streamclust.explain.report import write_report
+
+        write_report(path, self.describe)
+
     def predict(
         self,
         source: Source | Any,

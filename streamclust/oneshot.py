@@ -56,13 +56,13 @@ class Clustering:
         return self.description._repr_html_()
 
 
-def cluster(data: Source | Any, method: Method | None = None, **options: Any) -> Clustering:
+def cluster(source: Source | Any, method: Method | None = None, **options: Any) -> Clustering:
     """Cluster a data frame, or anything else that `Source` takes, in a temporary job.
 
     The keywords are those of `Source` and of `Job`. Use a `Job` itself for work that should
     survive an interruption, or whose labels do not fit in memory.
     """
-    with finished_job(data, method, **options) as job:
+    with finished_job(source, method, **options) as job:
         labelled = job.labels().read_all()
         labels = labelled["cluster"].to_numpy().copy()
         return Clustering(labels, labelled.drop_columns("cluster"), job.describe())

@@ -2,14 +2,14 @@
 
 import os
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any, TypedDict
 
 from streamclust import units
 from streamclust.errors import InputError
 from streamclust.names import suggestion
-from streamclust.resources import Resources, processors
+from streamclust.resources import DEFAULT_MEMORY, Resources, processors
 
 #: The interpreter, the libraries and a few batches take this much before any work is done.
 LEAST_MEMORY = 128_000_000
@@ -42,7 +42,7 @@ class Options:
     tolerance: float = 0.0001
     time_limit: float | None = None
     checkpoint_every: float = 30.0
-    memory: int = 1_000_000_000
+    memory: int = DEFAULT_MEMORY
     threads: int | None = None
     append_only: bool = False
     scheduler: Any = None
@@ -56,21 +56,19 @@ class Options:
         """From values as users give them, such as "90m" or a Path."""
         known = list(OptionArguments.__annotations__)
         if strange := sorted(given.keys() - known):
-            raise TypeError(f"There is no option {strange[0]!r}.{suggestion(strange[0], known)}")
+            raise InputError(f"There is no option {strange[0]!r}.{suggestion(strange[0], known)}")
         if given.get("append_only") not in (None, True, False):
             raise InputError(f"append_only is True or False, not {given['append_only']!r}.")
         for name in ("time_limit", "checkpoint_every"):
             if given.get(name) is not None:
-                given[name] = units.duration(given[name], flag(name))
+                given[name] = units.duration(given[name], units.flag(name))
         if "memory" in given:
             given["memory"] = units.size(given["memory"], "--memory")
         if given.get("output") is not None:
             given["output"] = str(Path(given["output"]).expanduser().absolute())
         for name in ("max_scans", "threads"):
             if (value := given.get(name)) is not None:
-                if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-                    raise InputError(f"{flag(name)} must be a whole number from 1, not {value!r}.")
-                given[name] = int(value)
+                given[name] = units.whole_number(value, name, 1)
         if (share := given.get("tolerance")) is not None:
             if not isinstance(share, Real) or not 0 <= float(share) < 1:
                 raise InputError(
@@ -108,7 +106,3 @@ class Options:
         )
         url = None if self.output_url is None else database_location(self.output_url)
         return {name: getattr(self, name) for name in names} | {"output_url": url}
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")

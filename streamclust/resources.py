@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import duckdb
 
+DEFAULT_MEMORY = 1_000_000_000
+
 # The interpreter, Arrow's batches, and what DuckDB holds beyond its own limit.
 _BESIDE_DUCKDB = 500 << 20
 _LEAST_FOR_DUCKDB = 160 << 20
@@ -24,7 +26,7 @@ def processors() -> int:
 @dataclass(frozen=True)
 class Resources:
     #: Bytes for the whole process.
-    memory: int = 1 << 30
+    memory: int = DEFAULT_MEMORY
     threads: int = field(default_factory=processors)
     #: A folder to spill to, which may not exist yet. Without one, nothing is spilled.
     scratch: Path | None = None

@@ -10,18 +10,19 @@ from typing import Any
 from streamclust.errors import InputError
 from streamclust.methods.base import Method
 from streamclust.methods.registry import method_from
-from streamclust.options import flag
 from streamclust.sources.source import Source
+from streamclust.units import flag
 
 _UNORDERED = ("columns", "exclude", "missing")
 
 
-def settings_of(source: Source, method: Method) -> dict[str, Any]:
+def source_settings(source: Source) -> dict[str, Any]:
     options = source._options()
-    options |= {name: sorted(options[name]) for name in _UNORDERED}
-    settings: dict[str, Any] = json.loads(
-        json.dumps({"source": source._location(), **options, **method._settings()})
-    )
+    return {"source": source._location(), **options} | {n: sorted(options[n]) for n in _UNORDERED}
+
+
+def settings_of(source: Source, method: Method) -> dict[str, Any]:
+    settings: dict[str, Any] = json.loads(json.dumps(source_settings(source) | method._settings()))
     if "unlike" in settings:
         settings["unlike"] = [_job_path(name) or name for name in settings["unlike"]]
     return settings
@@ -41,12 +42,17 @@ def source_from(settings: Mapping[str, Any]) -> Source:
 def refuse_changes(stored: dict[str, Any], wanted: dict[str, Any], folder: Path) -> None:
     # Rebuilding gives any setting that the job predates its default.
     stored = settings_of(source_from(stored), method_from(stored))
-    names = ["method"] if stored["method"] != wanted["method"] else list(wanted)
+    if stored["method"] != wanted["method"]:
+        wanted = {"method": wanted["method"]}
+    refuse_differences(stored, wanted, folder)
+
+
+def refuse_differences(stored: dict[str, Any], wanted: dict[str, Any], folder: Path) -> None:
     changes = [
-        f"{'the source' if name == 'source' else flag(name)} was {shown(stored[name], name)} "
-        f"and is now {shown(wanted[name], name)}"
-        for name in names
-        if _differs(name, stored[name], wanted[name])
+        f"{'the source' if name == 'source' else flag(name)} was {_shown(stored[name], name)} "
+        f"and is now {_shown(wanted[name], name)}"
+        for name in wanted
+        if name in stored and _differs(name, stored[name], wanted[name])
     ]
     if changes:
         raise InputError(
@@ -66,7 +72,7 @@ def _exists(location: str) -> bool:
     return Path(location).exists() or any(Path(os.sep).glob(location.lstrip(os.sep)))
 
 
-def shown(value: Any, name: str) -> str:
+def _shown(value: Any, name: str) -> str:
     if value is None or value == []:
         return "data in memory" if name == "source" else "not given"
     return repr(",".join(value) if isinstance(value, list) else value)

@@ -54,14 +54,26 @@ def status_of(folder: JobFolder, *, running: bool | None = None) -> Status:
         method=shown.settings.get("method"),
         summary=shown.summary,
         details=shown.details,
-        sizes={int(number): size for number, size in shown.sizes.items()},
+        sizes=_by_number(shown.sizes),
         unchanged=bool(run is None and manifest.history and manifest.history[-1]["unchanged"]),
-        progress=(folder.progress() if running else None) or _checkpointed(manifest),
+        progress=_public((folder.progress() if running else None) or _checkpointed(manifest)),
         output=manifest.options.get("output") or manifest.options.get("output_table"),
         warnings=shown.notices + shown.warnings,
         error=None if running else manifest.error,
-        runs=manifest.history,
+        runs=[run | {"sizes": _by_number(run["sizes"])} for run in manifest.history],
     )
+
+
+def _by_number(sizes: dict[str, int]) -> dict[int, int]:
+    return {int(number): size for number, size in sizes.items()}
+
+
+def _public(progress: dict[str, Any] | None) -> dict[str, Any] | None:
+    if progress is None:
+        return None
+    stage, _, scan = progress["stage"].partition(" ")
+    numbered = {"scan": int(scan)} if scan else {}
+    return {"stage": stage, **numbered, "done": progress["done"], "total": progress["total"]}
 
 
 def _checkpointed(manifest: Manifest) -> dict[str, Any] | None:

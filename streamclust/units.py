@@ -1,8 +1,9 @@
-"""Durations and sizes as people type and read them."""
+"""Durations, sizes and counts as people type and read them."""
 
 import math
 import re
 from datetime import timedelta
+from numbers import Integral
 
 from streamclust.errors import InputError
 
@@ -32,6 +33,16 @@ def _quantity(value: str | float, units: dict[str, int], expected: str) -> float
     if not match or match[2] not in units or not math.isfinite(float(match[1])):
         raise InputError(f"{expected}, not {value!r}.")
     return float(match[1]) * units[match[2]]
+
+
+def whole_number(value: object, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{flag(name)} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def plural(count: int, noun: str) -> str:

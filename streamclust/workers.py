@@ -1,4 +1,4 @@
-"""Runs tasks on a Dask cluster, and hands back their results in a fixed order."""
+"""Runs tasks on a Dask cluster or on threads, and hands back their results in a fixed order."""
 
 import logging
 from collections import deque

@@ -54,6 +54,11 @@ def fitted(folder, source, method=None, **options):
     return job
 
 
+def stage_of(status):
+    """Such as "read" or "scan 2"."""
+    return f"{status.progress['stage']} {status.progress.get('scan', '')}".rstrip()
+
+
 def folder_bytes(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 

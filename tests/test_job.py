@@ -23,6 +23,7 @@ from tests.jobs import (
     folder_bytes,
     keyed_baskets,
     parquet,
+    stage_of,
 )
 
 TABLE = keyed_baskets(1_200, noise=0.1)
@@ -64,7 +65,7 @@ def test_pauses_redo_no_work(tmp_path, small_segments, monkeypatch, expected):
     )
     job, stages = sc.Job(tmp_path, source_of(InBatches(TABLE, 300)), CLOPE), Counter()
     while (status := job._run(Impatient())).state == "paused":
-        stages[status.progress["stage"]] += 1
+        stages[stage_of(status)] += 1
     assert min(stages["read"], stages["scan 1"], stages["scan 2"]) >= 3
     assert sum(assigned) == len(TABLE) * len(status.scans)
     assert status.scans[0].moved == len(TABLE)
@@ -144,7 +145,7 @@ def test_rows_from_memory_are_asked_for_without_failing_the_job(tmp_path):
     with pytest.raises(sc.InputError, match="came from memory"):
         sc.Job.open(tmp_path).run()
     assert sc.Job.open(tmp_path).status().state == "done"
-    with pytest.raises(TypeError, match="Did you mean 'max_scans'"):
+    with pytest.raises(sc.InputError, match="Did you mean 'max_scans'"):
         sc.Job.open(tmp_path, max_scan=3)
 
 

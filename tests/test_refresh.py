@@ -16,6 +16,7 @@ from tests.jobs import (
     grouped_table,
     keyed_baskets,
     parquet,
+    stage_of,
 )
 
 TABLE = keyed_baskets(2_000)
@@ -96,8 +97,8 @@ def test_a_refresh_that_pauses_everywhere_ends_the_same_and_keeps_the_old_result
     night(tmp_path / "whole", TABLE, key=key)
     job, stages = sc.Job.open(tmp_path / "paused", InBatches(tonight, 500)), set()
     while (status := job._run(Impatient())).state == "paused":
-        stages.add(status.progress["stage"])
-        assert status.progress["stage"] == "publish" or job.labels().read_all() == old
+        stages.add(stage_of(status))
+        assert stage_of(status) == "publish" or job.labels().read_all() == old
     assert {"read", "carry", "scan 1"} <= stages
     assert (
         job.labels().read_all() == night(tmp_path / "whole", tonight, key=key).labels().read_all()

@@ -42,7 +42,7 @@ def in_turn(
         status = bench.streamclust("fit", source, *arguments, *options, *unlike).json
         labels = pq.read_table(output)["cluster"]
         score, name = max((adjusted_mutual_info_score(known[t], labels), t) for t in truths)
-        shared = [f"{given['shared']:.3f}" for given in status["details"].get("unlike", [])]
+        shared = [f"{given['ami']:.3f}" for given in status["details"].get("unlike", [])]
         lines.append([kernel, turn + 1, name, f"{score:.3f}", ", ".join(shared)])
         unlike += ["--unlike", job]
     return lines

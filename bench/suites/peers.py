@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import subprocess
 from functools import partial
 from pathlib import Path
 
@@ -11,9 +12,10 @@ import pyarrow.parquet as pq
 from sklearn.metrics import adjusted_rand_score
 
 from bench import tables
-from bench.harness import Bench, Measured, print_table
+from bench.harness import Bench, Measured, print_table, seconds
 
 ROWS = 1_000_000
+WEKA_SECONDS = 300
 
 _KMODES = """
 import sys
@@ -97,8 +99,23 @@ def _against_weka(bench: Bench) -> list[str]:
         file.write(b"@data\n")
         options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
         pyarrow.csv.write_csv(table, file, options)
-    weka = bench.process(
-        "java", "-Xmx8g", "-cp", jar, "weka.clusterers.CLOPE", "-t", arff, "-R", 2.6
-    )
     (ours,) = bench.compare(partial(bench.fit, path, "--missing", "?", "-r", 2.6, "--tolerance", 0))
-    return ["`-r 2.6`", "Weka CLOPE", *_times(ours, weka), ""]
+    weka = [
+        "java",
+        "-Xmx8g",
+        "-cp",
+        str(jar),
+        "weka.clusterers.CLOPE",
+        "-t",
+        str(arff),
+        "-R",
+        "2.6",
+    ]
+    try:
+        taken = seconds(
+            partial(subprocess.run, weka, check=True, capture_output=True, timeout=WEKA_SECONDS)
+        )
+        theirs = [f"{taken:.1f}", f"{taken / ours.seconds:.1f}"]
+    except subprocess.TimeoutExpired:
+        theirs = [f"stopped at {WEKA_SECONDS}", f"over {WEKA_SECONDS / ours.seconds:.0f}"]
+    return ["`-r 2.6`", "Weka CLOPE", f"{ours.seconds:.2f}", *theirs, ""]

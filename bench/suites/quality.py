@@ -18,7 +18,7 @@ from sklearn.metrics import adjusted_rand_score, mutual_info_score
 from sklearn.metrics.cluster import contingency_matrix
 from sklearn.preprocessing import normalize
 
-from bench import datasets
+from bench import datasets, tables
 from bench.harness import Bench, print_table
 
 Labels = NDArray[Any]
@@ -137,11 +137,7 @@ def clope_with_noise(bench: Bench) -> None:
 
 
 def planted_subspaces(bench: Bench) -> None:
-    path = bench.parquet(
-        "subspaces",
-        bench.rows(1_000_000),
-        lambda part, size: datasets.planted_subspaces(size, part=part),
-    )
+    path = tables.subspaces(bench, 1_000_000)
     truth, lines = column(path, "segment"), []
     planted = {frozenset(f"c{j}" for j in columns) for columns in datasets.subspace_design()[0]}
     for options in ("--method entropy -k 5", "--method entropy -k auto", "--method subcad -k 5"):
@@ -163,14 +159,14 @@ def records(path: Path) -> list[list[str]]:
 def labelled_tables(bench: Bench) -> None:
     cancer = records(bench.data / "breast-cancer-wisconsin.data")
     # In each, the class comes first.
-    tables = {
+    labelled = {
         "Soybean": [[r[-1], *r[:-1]] for r in records(bench.data / "soybean-small.data")],
         "Breast cancer": [[r[-1], *r[1:-1]] for r in cancer if "?" not in r],
         "Votes": records(bench.data / "house-votes-84.data"),
         "Mushroom": records(bench.data / "mushrooms.csv")[1:],
     }
     lines = []
-    for name, rows in tables.items():
+    for name, rows in labelled.items():
         truth, *columns = np.array(rows).T
         table, k = pa.table({f"c{j}": cells for j, cells in enumerate(columns)}), len(set(truth))
         pq.write_table(table, path := bench.fresh("labelled.parquet"))

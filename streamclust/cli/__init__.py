@@ -21,7 +21,7 @@ examples:
   streamclust describe jobs/orders
   streamclust fit --help
 
-exit status: 0 done, 75 paused (run it again), 2 wrong usage or bad input, 1 any other failure
+exit status: 0 on success, 75 after a pause, 2 if the command or its input is at fault, else 1
 """
 
 

@@ -90,7 +90,9 @@ def add_source(parser: Parser, *, baskets: bool = True, choose_columns: bool = T
     if baskets:
         group = parser.add_argument_group("baskets")
         group.add_argument(
-            "--item", metavar="COL", help="a list column, or with --key one line per item"
+            "--item",
+            metavar="COL",
+            help="the column of items: lists, or single ones that --key groups",
         )
         group.add_argument(
             "--baskets", action="store_true", help="a text file with one basket a line"
@@ -119,7 +121,11 @@ def add_running(parser: Parser, *, resumable: bool = True) -> "argparse._Argumen
             help="pause after this long, such as 90m, and exit with 75",
         )
         group.add_argument("--checkpoint-every", metavar="TIME", help="(default: 30s)")
-    group.add_argument("--memory", metavar="SIZE", help="the budget for the process (default: 1GB)")
+    group.add_argument(
+        "--memory",
+        metavar="SIZE",
+        help="the budget for counts, item names and sorting (default: 1GB)",
+    )
     group.add_argument("--threads", metavar="N", type=int, help="(default: one for each processor)")
     return group
 
@@ -133,7 +139,7 @@ def add_scheduler(group: "argparse._ArgumentGroup") -> None:
 def add_output(parser: Parser) -> None:
     group = parser.add_argument_group("output")
     group.add_argument(
-        "--output", metavar="FILE", help="write the labels to a .parquet or .csv file"
+        "--output", metavar="FILE", help="write the labels to a .parquet, .csv or .csv.gz file"
     )
     group.add_argument(
         "--output-table", metavar="NAME", help="or to a table in the source's database"

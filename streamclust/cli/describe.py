@@ -1,29 +1,20 @@
 """streamclust describe"""
 
 import argparse
-from contextlib import nullcontext
-from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streamclust.cli import arguments as shared
-from streamclust.cli.progress import watched
+from streamclust.cli.loading import add_comparing, description_at
 from streamclust.cli.terminal import show, show_json, table
-from streamclust.control import Control, Pause
 from streamclust.errors import InputError
-from streamclust.options import Options
-from streamclust.store.folder import JobFolder
-from streamclust.store.manifest import read_manifest
 from streamclust.text import clipped, listed, number, percent, visible
-from streamclust.units import plural
+from streamclust.units import plural, whole_number
 
 if TYPE_CHECKING:
     from streamclust.explain.compare import Comparison
     from streamclust.explain.description import Description
-    from streamclust.explain.examples import Row
+    from streamclust.explain.examples import Example
     from streamclust.explain.profiles import Cluster
-    from streamclust.model import Model
-    from streamclust.sources.source import Source
 
 _EXAMPLES = """\
   streamclust describe jobs/orders
@@ -62,61 +53,8 @@ def register(commands: shared.Commands) -> None:
     add_comparing(parser)
 
 
-def add_comparing(parser: shared.Parser) -> None:
-    group = parser.add_argument_group("comparing")
-    group.add_argument(
-        "--compare", metavar="COL", help="cross the clusters with this column of the source"
-    )
-    group.add_argument(
-        "--source", metavar="SOURCE", help="where to read it, if it has moved or needs a password"
-    )
-    shared.add_running(parser, resumable=False)
-
-
-def model_at(path: str) -> "Model":
-    """From a job folder, or from a file that `save` wrote."""
-    from streamclust.model import Model
-    from streamclust.result import Result
-
-    return Model.load(path) if Path(path).is_file() else Model._of(Result.of(JobFolder(path)))
-
-
-def source_at(arguments: argparse.Namespace) -> "Source":
-    """The source of the job's result, or what stands for it."""
-    from streamclust.settings import source_from
-
-    manifest = read_manifest(JobFolder(arguments.job))
-    run = manifest.result or manifest.run
-    source = source_from(run.settings if run else {"source": None})
-    return source if arguments.source is None else replace(source, data=arguments.source)
-
-
-def description_at(arguments: argparse.Namespace) -> "Description":
-    from streamclust.explain.description import describe_job
-
-    if arguments.source is not None and arguments.compare is None:
-        raise InputError("--source has no effect without --compare. Give both or neither.")
-    if Path(arguments.job).is_file():
-        if arguments.compare is not None:
-            raise InputError("A saved model has no rows to --compare. Name the job's folder.")
-        return model_at(arguments.job).describe()
-    resources = Options.parse(**shared.given(arguments, "memory", "threads")).resources(None)
-    folder, source = JobFolder(arguments.job), source_at(arguments)
-    typical = shared.given(arguments, "typical")
-    try:
-        # Only a comparison takes long enough to need a progress bar.
-        with watched(arguments) if arguments.compare else nullcontext(Control()) as control:
-            return describe_job(
-                folder, source, resources, control, column=arguments.compare, **typical
-            )
-    except Pause:
-        raise KeyboardInterrupt from None
-
-
 def run(arguments: argparse.Namespace) -> int:
-    from streamclust.explain.description import at_least
-
-    top = None if arguments.top is None else at_least(1, arguments.top, "--top")
+    top = None if arguments.top is None else whole_number(arguments.top, "top", 1)
     description = description_at(arguments)
     chosen = _chosen(description, arguments.cluster) if arguments.cluster else None
     if arguments.json:
@@ -169,7 +107,7 @@ def _show_comparison(crossed: "Comparison", clusters: list["Cluster"]) -> None:
     show(
         "",
         f"Compared with {crossed.column}: purity {percent(crossed.purity)}, adjusted mutual "
-        f"information {crossed.shared:z.2f}.",
+        f"information {crossed.ami:z.2f}.",
         *crossed._caveats,
     )
     numbers = [c.cluster for c in clusters] + [-1] * (-1 in crossed.counts)
@@ -184,7 +122,7 @@ def _show_comparison(crossed: "Comparison", clusters: list["Cluster"]) -> None:
     show("", *table(["cluster", *header], rows, ">" + align))
 
 
-def _show_cluster(c: "Cluster", typical: list["Row"], top: int) -> None:
+def _show_cluster(c: "Cluster", typical: list["Example"], top: int) -> None:
     show("", f"Cluster {c.cluster}: {clipped(visible(c.name), 160)}")
     features = "" if c.columns else f"; N {c.n:,}, S {c.s:,}, W {c.w:,}"
     show(f"  {plural(c.n, 'row')} ({percent(c.share)}){features}")
@@ -207,6 +145,6 @@ def _show_cluster(c: "Cluster", typical: list["Row"], top: int) -> None:
         show("  Typical rows:", *(f"    {_row(row)}" for row in typical))
 
 
-def _row(row: "Row", *, cluster: bool = False) -> str:
+def _row(row: "Example", *, cluster: bool = False) -> str:
     where = f" (cluster {row.cluster})" if cluster else ""
     return f"{row._named(50)}{where}: {listed(row.items, 80)}"

@@ -9,9 +9,9 @@ from streamclust.cli.progress import PAUSED, watched
 from streamclust.cli.terminal import say, show, show_json, table
 from streamclust.errors import InputError
 from streamclust.methods.registry import CLASSES, method_class
-from streamclust.options import OptionArguments, flag
+from streamclust.options import OptionArguments
 from streamclust.text import clipped, percent
-from streamclust.units import plural
+from streamclust.units import flag, plural
 
 if TYPE_CHECKING:
     from streamclust.job import Job
@@ -119,7 +119,7 @@ def _add_method(group: "argparse._ArgumentGroup") -> None:
     )
     add(
         "--quality-weight",
-        metavar="M",
+        metavar="W",
         type=float,
         help="entropy: quality against difference (default: 2)",
     )

@@ -3,7 +3,7 @@
 import argparse
 
 from streamclust.cli import arguments as shared
-from streamclust.cli.describe import model_at
+from streamclust.cli.loading import model_at
 from streamclust.cli.progress import PAUSED, watched
 from streamclust.cli.terminal import say
 from streamclust.control import Pause

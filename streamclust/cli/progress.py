@@ -13,9 +13,10 @@ from datetime import timedelta
 from streamclust import units
 from streamclust.cli.terminal import say, without_passwords
 from streamclust.control import Control, Progress
+from streamclust.errors import PausedError
 from streamclust.text import visible
 
-PAUSED = 75
+PAUSED = PausedError.exit_status
 
 _LOG_EVERY = 15.0
 _STAGES = {

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from streamclust.cli import arguments as shared
-from streamclust.cli.describe import add_comparing, description_at, source_at
+from streamclust.cli.loading import add_comparing, description_at, source_at
 from streamclust.cli.terminal import say
 from streamclust.errors import InputError
 from streamclust.store.folder import JobFolder

@@ -91,9 +91,8 @@ def _whereabouts(progress: dict[str, Any] | None) -> str:
     if not progress:
         return ""
     of = f" of {progress['total']:,}" if progress.get("total") else ""
-    return f" in {progress['stage']}" + (
-        f", at {progress['done']:,}{of}" if progress["done"] else ""
-    )
+    stage = f"{progress['stage']} {progress.get('scan', '')}".rstrip()
+    return f" in {stage}" + (f", at {progress['done']:,}{of}" if progress["done"] else "")
 
 
 def _run_row(run: dict[str, Any]) -> list[str]:
@@ -113,11 +112,11 @@ def _listed(numbers: list[int]) -> str:
     return ",".join(map(str, numbers)) or "-"
 
 
-def _show_sizes(before: dict[str, int], after: dict[str, int]) -> None:
+def _show_sizes(before: dict[int, int], after: dict[int, int]) -> None:
     changes = {n: size - before[n] for n, size in after.items() if before.get(n, size) != size}
     largest = sorted(changes, key=lambda number: -abs(changes[number]))[:_MOST_LISTED]
     if largest:
-        rows = [[n, f"{before[n]:,}", f"{after[n]:,}", f"{changes[n]:+,}"] for n in largest]
+        rows = [[str(n), f"{before[n]:,}", f"{after[n]:,}", f"{changes[n]:+,}"] for n in largest]
         show(
             "",
             "The sizes that changed most in the last run:",

@@ -9,10 +9,8 @@ import pyarrow as pa
 from streamclust.encoding.values import is_list, is_number, is_text, value_type
 from streamclust.errors import InputError
 from streamclust.names import listing, resolve
-from streamclust.sources.cursor import Cursor
+from streamclust.sources.cursor import MOST_COLUMNS, Cursor
 from streamclust.sources.source import Source
-
-MOST_COLUMNS = 10_000
 
 
 @dataclass

@@ -45,7 +45,7 @@ class Comparison:
     #: Of the clustered rows with a value: the share that hold their cluster's commonest one, and
     #: the adjusted mutual information, which is 1 for the same grouping and near 0 by chance.
     purity: float
-    shared: float
+    ami: float
     #: Not in `counts`: rows with no value, those gone from the source, and keys with several.
     missing: int
     unmatched: int
@@ -224,7 +224,7 @@ class _Crossing:
             column=self.column,
             counts=counts,
             purity=agreeing / max(1, int(table[2].sum())),
-            shared=round(adjusted_mutual_information(*table), 6) + 0.0,
+            ami=round(adjusted_mutual_information(*table), 6) + 0.0,
             missing=sum(rows for (_, code), rows in cells.items() if code == _MISSING),
             unmatched=sum(rows for (_, code), rows in cells.items() if code == _GONE),
             mixed=sum(rows for (_, code), rows in cells.items() if code == _MIXED),

@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from streamclust.control import Control
-from streamclust.errors import InputError, JobDamagedError, StreamclustError
+from streamclust.errors import JobDamagedError, StreamclustError
 from streamclust.explain import notebook, tables
 from streamclust.explain.compare import Comparison, compare
-from streamclust.explain.examples import Row, find_examples
+from streamclust.explain.examples import Example, find_examples
 from streamclust.explain.moments import Moments
 from streamclust.explain.profiles import Cluster
 from streamclust.resources import Resources
@@ -20,7 +19,7 @@ from streamclust.sources.source import Source
 from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import Scan, read_manifest
 from streamclust.text import visible
-from streamclust.units import plural
+from streamclust.units import plural, whole_number
 
 if TYPE_CHECKING:
     from streamclust.model import Model
@@ -43,10 +42,10 @@ class Description:
     details: dict[str, Any]
     warnings: list[str]
     #: By cluster. A model without its job has no rows to show.
-    typical: dict[int, list[Row]] = field(default_factory=dict)
+    typical: dict[int, list[Example]] = field(default_factory=dict)
     #: Examples from a forward search, whose `details` has the number of each.
-    borderline: list[Row] = field(default_factory=list)
-    outliers: list[Row] = field(default_factory=list)
+    borderline: list[Example] = field(default_factory=list)
+    outliers: list[Example] = field(default_factory=list)
     comparison: Comparison | None = None
     _scans: list[Scan] = field(default_factory=list)
     _converged: bool = False
@@ -65,7 +64,7 @@ class Description:
 
     def to_dict(self, top: int | None = 100) -> dict[str, Any]:
         """As `describe --json` prints it, with the `top` items of each cluster, or all for None."""
-        top = None if top is None else at_least(1, top, "--top")
+        top = None if top is None else whole_number(top, "top", 1)
         found: dict[str, Any] = {
             "rows": self.rows,
             "unclustered": self.unclustered,
@@ -88,7 +87,7 @@ class Description:
 
         `top` limits the items, or the numeric columns, of each cluster.
         """
-        return tables.table_of(self, table, None if top is None else at_least(1, top, "--top"))
+        return tables.table_of(self, table, None if top is None else whole_number(top, "top", 1))
 
     def __repr__(self) -> str:
         return visible(f"<Description: {self._headline}; {self.summary}>")
@@ -121,7 +120,7 @@ class Description:
             empty = plural(self.unclustered - outliers, "row")
             found.append(f"In no cluster, for want of a usable item: {empty}.")
         return found + [
-            f"Information shared with {given['name']}: {given['shared']:z.2f} "
+            f"Information shared with {given['name']}: {given['ami']:z.2f} "
             "(0 is unrelated, 1 is the same grouping)."
             for given in details.get("unlike", ())
         ]
@@ -138,12 +137,6 @@ class Description:
         return found | {"typical": [{"key": row.key, "items": row.items} for row in rows]}
 
 
-def at_least(least: int, value: Any, flag: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{flag} must be a whole number from {least}, not {value!r}.")
-    return int(value)
-
-
 def describe_job(
     folder: JobFolder,
     source: Source,
@@ -154,7 +147,7 @@ def describe_job(
     typical: int = 3,
 ) -> Description:
     """Of one run throughout: if a writer replaces that run meanwhile, this starts again."""
-    typical = at_least(0, typical, "--typical")
+    typical = whole_number(typical, "typical", 0)
     for _ in range(_ATTEMPTS):
         result = Result.of(folder)
         try:

@@ -37,7 +37,7 @@ Indices = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
-class Row:
+class Example:
     """One row of the table."""
 
     #: The key columns, or `row`. A value that JSON has no type for is given as text.
@@ -52,9 +52,9 @@ class Row:
 
 @dataclass
 class Examples:
-    typical: dict[int, list[Row]] = field(default_factory=dict)
-    borderline: list[Row] = field(default_factory=list)
-    outliers: list[Row] = field(default_factory=list)
+    typical: dict[int, list[Example]] = field(default_factory=dict)
+    borderline: list[Example] = field(default_factory=list)
+    outliers: list[Example] = field(default_factory=list)
 
 
 def find_examples(result: Result, model: "Model", count: int) -> Examples:
@@ -77,9 +77,9 @@ class _Search:
         self._clusters = {cluster.cluster: cluster for cluster in model.clusters}
         self._forward = "borderline" in result.run.details
         #: By cluster or kind, the best rows so far with their merits.
-        self._found: dict[int | str, list[tuple[float, Row]]] = defaultdict(list)
+        self._found: dict[int | str, list[tuple[float, Example]]] = defaultdict(list)
 
-    def best(self, kind: int | str) -> list[Row]:
+    def best(self, kind: int | str) -> list[Example]:
         return [row for _, row in self._found[kind]]
 
     def run(self) -> None:
@@ -137,7 +137,7 @@ class _Search:
             held = best + [
                 (
                     float(merit[j]),
-                    Row(_key(keys, j), int(clusters[j]), self._items(rows, j, number)),
+                    Example(_key(keys, j), int(clusters[j]), self._items(rows, j, number)),
                 )
                 for j, number in zip(own.tolist(), clusters[own].tolist(), strict=True)
             ]
@@ -188,10 +188,10 @@ def _candidates(clusters: Labels, wanted: list[int], count: int) -> Indices:
     return np.sort(places[order[picks]])
 
 
-def _different_first(found: list[tuple[float, Row]]) -> list[tuple[float, Row]]:
+def _different_first(found: list[tuple[float, Example]]) -> list[tuple[float, Example]]:
     seen: set[tuple[str, ...]] = set()
-    first: list[tuple[float, Row]] = []
-    repeats: list[tuple[float, Row]] = []
+    first: list[tuple[float, Example]] = []
+    repeats: list[tuple[float, Example]] = []
     for merit, row in sorted(found, key=lambda pair: -pair[0]):
         (repeats if tuple(row.items) in seen else first).append((merit, row))
         seen.add(tuple(row.items))

@@ -1,1 +1,1 @@
-"""The clustering methods, all behind the protocol in base.py. No I/O happens here."""
+"""The methods, which do no I/O. All but CARE stand behind the protocol in base.py."""

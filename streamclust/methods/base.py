@@ -11,7 +11,6 @@ rows in blocks. The scan loop checkpoints a learner between any two blocks, so:
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
-from numbers import Integral
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -20,6 +19,7 @@ from numpy.typing import NDArray
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.errors import InputError
+from streamclust.units import whole_number
 
 Labels = NDArray[np.int32]
 
@@ -179,11 +179,7 @@ class Method(ABC):
         self._whole_number("seed", least=0)
 
     def _whole_number(self, name: str, *, least: int) -> None:
-        value = getattr(self, name)
-        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-            flag = name.replace("_", "-")
-            raise InputError(f"--{flag} must be a whole number of at least {least}, not {value!r}.")
-        object.__setattr__(self, name, int(value))
+        object.__setattr__(self, name, whole_number(getattr(self, name), name, least))
 
     def _check_clusters(self) -> None:
         """For a method with the fields `clusters` and `max_clusters`."""

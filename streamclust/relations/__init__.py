@@ -1,6 +1,6 @@
 """Linear relations among a table's numeric columns: CARE's two scans, its job and its results."""
 
-from streamclust.relations.api import PausedError, correlations
+from streamclust.relations.api import correlations
 from streamclust.relations.findings import Correlation, Correlations
 from streamclust.relations.state import KIND, stored, summary
 
@@ -8,7 +8,6 @@ __all__ = [
     "KIND",
     "Correlation",
     "Correlations",
-    "PausedError",
     "correlations",
     "stored",
     "summary",

@@ -11,24 +11,20 @@ import numpy as np
 import pyarrow as pa
 
 from streamclust.control import Control, Pause
-from streamclust.errors import InputError, StreamclustError
-from streamclust.methods.care.settings import Settings, whole_number
+from streamclust.errors import InputError, PausedError
+from streamclust.methods.care.settings import Settings
 from streamclust.options import Options
 from streamclust.relations.findings import Correlations
 from streamclust.relations.run import Run
-from streamclust.relations.state import State, refuse_changes, require_kind, stored
+from streamclust.relations.state import State, require_kind, stored
+from streamclust.settings import refuse_differences, source_settings
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.source import Source
 from streamclust.store.folder import JobFolder, Writer
 from streamclust.store.records import load
+from streamclust.units import whole_number
 
 log = logging.getLogger("streamclust")
-
-
-class PausedError(StreamclustError):
-    """A search reached its time limit. Its job holds the work so far."""
-
-    exit_status = 75
 
 
 def correlations(
@@ -92,16 +88,14 @@ def find(
     folder = None if job is None else JobFolder(job)
     if folder is None and options.time_limit is not None:
         raise InputError("--time-limit pauses a run, so it needs --job to keep the work in.")
-    if folder and source._includes(folder.data.path / "any.parquet"):
-        raise InputError(
-            f"The job folder {folder.path} lies within the source. Name a folder elsewhere."
-        )
+    if folder:
+        source._refuse_job_within(folder.path)
     limit = None if max_sets is None else whole_number(max_sets, "max_sets", 1)
     resources = options.resources(folder.scratch if folder else None)
     with suppress(Pause), source._reading(resources) as cursor:
         run = Run(source, cursor, settings, resources, control, limit)
         if folder is None:
-            return run.finish(State(), None)
+            return run.finish(State(settings=_settings_of(run)), None)
         with folder.writer(discard_damaged=restart) as writer, control.telling(writer.report):
             state = _opening_state(run, writer, restart)
             if state.stage != "done":
@@ -114,10 +108,12 @@ def find(
     return None
 
 
+def _settings_of(run: Run) -> dict[str, Any]:
+    return source_settings(run.source) | asdict(run.settings)
+
+
 def _opening_state(run: Run, writer: Writer, restart: bool) -> State:
-    source, cursor = run.source, run.cursor
-    settings = {"source": source._location(), **source._options(), **asdict(run.settings)}
-    settings |= {name: sorted(settings[name]) for name in ("columns", "exclude", "missing")}
+    settings, source, cursor = _settings_of(run), run.source, run.cursor
     state = State(settings=settings, fingerprint=json.loads(json.dumps(cursor.fingerprint())))
     before = State()
     if writer.content is not None:
@@ -125,7 +121,7 @@ def _opening_state(run: Run, writer: Writer, restart: bool) -> State:
         before = before if restart else load(State, writer.content)
     # A run that was refused before its first checkpoint binds nobody to its settings.
     if before.survey or before.result:
-        refuse_changes(before, settings, writer.folder)
+        refuse_differences(before.settings, settings, writer.folder.path)
     is_same = before.fingerprint == state.fingerprint
     if before.stage == "done":
         # Only the fingerprint of files or of a table in memory vouches for every row.

@@ -43,7 +43,7 @@ def describe(relation: Relation, sample: Sample, columns: Sequence[Column]) -> C
                 objective=relation.objective,
                 equation=_text(own, subject, shown, _shortest(_dot(shown, means), 3 * slack)),
                 subject=own[subject].name,
-                error=error,
+                rmse=error,
                 units={column.name: column.unit for column in own if column.unit},
             )
         )

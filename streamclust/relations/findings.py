@@ -1,5 +1,6 @@
 """What `correlations` returns."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, overload
@@ -25,7 +26,7 @@ class Correlation:
     equation: str
     subject: str
     #: The root mean square of the equation's error on the supporting rows, in `subject`'s unit.
-    error: float
+    rmse: float
     #: What the numbers mean, for the columns that hold dates and times.
     units: dict[str, str] = field(default_factory=dict)
     #: With a rank above 1, the other equations among the same columns on the same rows.
@@ -63,6 +64,8 @@ class Correlations(Sequence[Correlation]):
     pruned: int
     #: Whatever limits the findings.
     warnings: list[str] = field(default_factory=list)
+    #: The source and the options that were searched with.
+    settings: dict[str, Any] = field(default_factory=dict)
 
     @overload
     def __getitem__(self, index: int) -> Correlation: ...
@@ -78,6 +81,12 @@ class Correlations(Sequence[Correlation]):
         """As in the JSON output."""
         facts = {name: value for name, value in vars(self).items() if name != "_findings"}
         return {"state": "done", **facts, "correlations": [each.to_dict() for each in self]}
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write each equation with its plot to one HTML file. It needs the `report` extra."""
+        from streamclust.explain.report import write_findings
+
+        write_findings(path, self)
 
     def _repr_html_(self) -> str:
         from streamclust.explain.notebook import correlations_html

@@ -74,6 +74,7 @@ class Run:
             sets=searched.done,
             pruned=searched.pruned,
             warnings=self.warnings,
+            settings=state.settings,
         )
         if writer:
             ref = write_record(self._data, "findings", result)

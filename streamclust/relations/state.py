@@ -8,10 +8,8 @@ import numpy as np
 
 from streamclust.errors import InputError
 from streamclust.methods.care.search import SearchState
-from streamclust.options import flag
 from streamclust.relations.cells import Column
 from streamclust.relations.findings import Correlations
-from streamclust.settings import shown
 from streamclust.store.files import DataFiles, FileRef
 from streamclust.store.folder import JobFolder
 from streamclust.store.records import load
@@ -51,20 +49,6 @@ def require_kind(content: dict[str, Any], folder: JobFolder) -> None:
         raise InputError(
             f"The job in {folder.path} holds {content.get('kind')}, not correlations. Nothing was "
             "touched; name another folder."
-        )
-
-
-def refuse_changes(state: State, settings: dict[str, Any], folder: JobFolder) -> None:
-    differences = [
-        f"{'the source' if name == 'source' else flag(name)} was "
-        f"{shown(state.settings.get(name), name)} and is now {shown(value, name)}"
-        for name, value in settings.items()
-        if state.settings.get(name) != value
-    ]
-    if differences:
-        raise InputError(
-            f"The job in {folder.path} has other settings: {'; '.join(differences)}. Nothing was "
-            "touched; use its settings, name another folder, or start over with --restart."
         )
 
 

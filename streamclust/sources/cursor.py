@@ -7,6 +7,8 @@ from typing import Any, Self
 
 import pyarrow as pa
 
+MOST_COLUMNS = 10_000
+
 #: Any JSON value. Only the cursor that made it knows what it means.
 Position = Any
 

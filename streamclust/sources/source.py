@@ -135,6 +135,12 @@ class Source:
             return file is not None and file.resolve() == path.resolve()
         return self._is_path and would_read(self.data, path)
 
+    def _refuse_job_within(self, folder: Path) -> None:
+        if self._includes(folder / "data" / "any.parquet"):
+            raise InputError(
+                f"The job folder {folder} lies within the source. Name a folder elsewhere."
+            )
+
     def _options(self) -> dict[str, Any]:
         """Every argument but `data`, as JSON values."""
         options = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "data"}

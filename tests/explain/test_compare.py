@@ -41,7 +41,7 @@ def test_the_table_and_its_measures(tmp_path, path, key, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     found = job.describe(compare="SEGMENT").comparison
     assert cells(found) == expected(job)
-    assert found.shared == pytest.approx(
+    assert found.ami == pytest.approx(
         adjusted_mutual_info_score(TABLE["segment"], clusters_of(job)), abs=1e-5
     )
     assert found.purity == sum(max(own.values()) for own in found.counts.values()) / 500

@@ -155,7 +155,7 @@ def test_borderline_rows_and_outliers_are_shown(cli, tmp_path):
 def test_an_alternative_clustering_says_how_unlike_it_is(cli, tmp_path):
     source = sc.Source(grouped_table(200), key="id")
     job = fitted(tmp_path / "job", source, sc.MinCEntropy(clusters=2, unlike="segment", starts=1))
-    shared = job.status().details["unlike"][0]["shared"]
+    shared = job.status().details["unlike"][0]["ami"]
     text = cli("describe", job.path).out
     assert f"Information shared with segment: {shared:z.2f}" in text
     assert "Subspace: c" in text

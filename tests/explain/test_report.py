@@ -183,3 +183,11 @@ def test_a_saved_model_and_one_call_have_reports_too(cli, job, tmp_path):
     assert ("a=x, b=y" in saved, "Typical rows" in saved) == (True, False)
     assert "Typical rows" in called
     assert "One cluster holds 100%" in called
+
+
+def test_a_model_and_findings_write_their_reports_without_a_job(tmp_path):
+    sc.cluster([["tea"], ["saw"]] * 5, sc.Clope(2)).model.report(tmp_path / "model.html")
+    assert "saw" in (tmp_path / "model.html").read_text()
+    found = sc.correlations(pa.table({"x": range(50), "twice": range(0, 100, 2)}))
+    found.report(tmp_path / "found.html")
+    assert found[0].equation in (tmp_path / "found.html").read_text()

@@ -83,13 +83,13 @@ def test_the_fields_say_what_the_rows_do(rng, rows):
     errors = np.dot(finding.coefficients, [a, b, c]) - finding.intercept
     assert finding.coefficients[finding.columns.index(finding.subject)] == 1
     assert finding.support == pytest.approx(on.mean(), abs=0.01)
-    assert finding.error == pytest.approx(np.sqrt(np.mean(errors[on] ** 2)), rel=0.05)
+    assert finding.rmse == pytest.approx(np.sqrt(np.mean(errors[on] ** 2)), rel=0.05)
     nearest = np.array([a, b, c]).T[np.argsort(np.abs(errors))[: rows // 2]]
     assert finding.objective == pytest.approx(reference.fit(nearest.tolist(), 1)[0], rel=0.1)
     at_points = np.abs(np.dot(finding.points, finding.coefficients) - finding.intercept)
     assert len(at_points) == 300
-    assert at_points[finding.supporting].max() < 4 * finding.error
-    assert at_points[np.logical_not(finding.supporting)].min() > 2 * finding.error
+    assert at_points[finding.supporting].max() < 4 * finding.rmse
+    assert at_points[np.logical_not(finding.supporting)].min() > 2 * finding.rmse
 
 
 @sizes

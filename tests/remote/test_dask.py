@@ -17,7 +17,15 @@ from bench.local_dask import local_cluster
 from streamclust.remote.scan import wave_size
 from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import read_manifest
-from tests.jobs import Impatient, clusters_of, fitted, grouped_table, keyed_baskets, parquet
+from tests.jobs import (
+    Impatient,
+    clusters_of,
+    fitted,
+    grouped_table,
+    keyed_baskets,
+    parquet,
+    stage_of,
+)
 from tests.test_kills import started
 
 BASKETS = keyed_baskets(6_000, noise=0.05).sort_by("segment")
@@ -109,7 +117,7 @@ def test_pauses_change_nothing_even_if_the_cluster_is_gone(tmp_path, clients):
         set(),
     )
     while (status := job._run(Impatient())).state == "paused":
-        stages.add(status.progress["stage"])
+        stages.add(stage_of(status))
         job = sc.Job.open(job.path, scheduler=None if len(stages) % 2 else clients[0])
     assert {"read", "scan 1", "scan 2"} <= stages
     assert job.labels().read_all() == whole.labels().read_all()

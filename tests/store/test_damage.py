@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pytest
 
 import streamclust as sc
-from tests.jobs import Impatient, InBatches, fitted, folder_bytes, keyed_baskets
+from tests.jobs import Impatient, InBatches, fitted, folder_bytes, keyed_baskets, stage_of
 
 TABLE = keyed_baskets(200, segments=2)
 LINES = pa.table(
@@ -42,7 +42,7 @@ def moments(tmp_path_factory):
     job = job_in(root / "job")
     while "done" not in copies:
         status = job._run(Impatient())
-        stage = status.progress["stage"] if status.progress else status.state
+        stage = stage_of(status) if status.progress else status.state
         copies[stage] = (
             shutil.copytree(job.path, root / stage, dirs_exist_ok=True)
             if stage not in copies

@@ -14,6 +14,7 @@ from streamclust.store.folder import JobFolder
 
 if TYPE_CHECKING:
     from streamclust.explain.description import Description
+    from streamclust.relations import Correlations
 
 
 def write_report(
@@ -38,9 +39,6 @@ def write_correlations(path: str | os.PathLike[str], folder: JobFolder) -> None:
     from streamclust.relations import stored
 
     content = folder.read() or {}
-    target = _target(path, folder, source_from(content["settings"]))
-    from streamclust.explain.report.correlations import correlations_page
-
     try:
         found = stored(content, folder.data)
     except JobDamagedError:
@@ -49,7 +47,16 @@ def write_correlations(path: str | os.PathLike[str], folder: JobFolder) -> None:
         found = stored(content, folder.data)
     if found is None:
         raise InputError(f"The search in {folder.path} is not finished. Run it further.")
-    _write(target, correlations_page(found, content["settings"], folder.path.name))
+    write_findings(path, found, folder)
+
+
+def write_findings(
+    path: str | os.PathLike[str], found: "Correlations", folder: JobFolder | None = None
+) -> None:
+    target = _target(path, folder, source_from(found.settings))
+    from streamclust.explain.report.correlations import correlations_page
+
+    _write(target, correlations_page(found, folder.path.name if folder else None))
 
 
 def _target(

@@ -1,8 +1,5 @@
 """The report on CARE's equations."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from markupsafe import Markup
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
@@ -15,13 +12,13 @@ from streamclust.relations import Correlation, Correlations
 _PLOTTED, _LISTED = 100, 500
 
 
-def correlations_page(found: Correlations, settings: Mapping[str, Any], name: str) -> str:
+def correlations_page(found: Correlations, name: str | None) -> str:
     pairs = [(finding, each) for finding in found for each in (finding, *finding.others)]
     with drawing() as canvas:
         plots = [(*pair, _plot(canvas, *pair)) for pair in pairs[:_PLOTTED]]
     return render(
         "correlations.html",
-        settings,
+        found.settings,
         name=name,
         found=found,
         listed=found[:_LISTED],

@@ -8,8 +8,7 @@ import jinja2
 from markupsafe import Markup
 
 from streamclust import __version__, text
-from streamclust.options import flag
-from streamclust.units import plural
+from streamclust.units import flag, plural
 
 
 def render(template: str, settings: Mapping[str, Any], **values: Any) -> str:

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Real
 
 from streamclust._ext.care_screen import MAX_SIZE
 from streamclust.errors import InputError
+from streamclust.units import whole_number
 
 #: For each rule of deleting points, the most sets to try unasked: an hour or so of one core.
 MOST_SETS = {"distance": 2_000_000_000, "successive": 200_000}
@@ -66,10 +67,3 @@ class Settings:
             f"sets, and the limit is {limit:,}. To make it feasible, {', or '.join(advice)}; to "
             "wait for it, raise --max-sets and give --job."
         )
-
-
-def whole_number(value: object, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        flag = name.replace("_", "-")
-        raise InputError(f"--{flag} is a whole number of at least {least}, not {value!r}.")
-    return int(value)

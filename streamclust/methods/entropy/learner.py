@@ -175,7 +175,7 @@ class EntropyLearner(Learner):
     def details(self) -> dict[str, Any]:
         values = self._values
         details = {k: v for k, v in values.items() if k in ("clusters", "k_scores", "sample_rows")}
-        details["objective"] = "shannon" if self._criterion.shannon else "quadratic"
+        details["criterion"] = "shannon" if self._criterion.shannon else "quadratic"
         if self._embedding:
             landmarks, sigma = len(self._embedding.landmarks), self._embedding.sigma
             details |= {"exact": values["exact"], "landmarks": landmarks, "sigma": sigma}
@@ -210,10 +210,10 @@ class EntropyLearner(Learner):
                 "larger -k N for finer clusters, or a smaller one for a summary."
             )
         found += [
-            f"The clusters still share {given['shared']:.2f} of their information with "
+            f"The clusters still share {given['ami']:.2f} of their information with "
             f"{given['name']}. Lower --quality-weight to push them further from it."
             for given in self._shared()
-            if given["shared"] > _TOO_ALIKE
+            if given["ami"] > _TOO_ALIKE
         ]
         if values.get("dominant"):
             found.append(

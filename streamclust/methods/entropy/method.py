@@ -25,9 +25,9 @@ _MOST_CHOSEN = 100
 
 
 def choose_clusters(data: Dataset, *, seed: int, most: int) -> tuple[int, list[dict[str, Any]]]:
-    """The number of clusters, up to `most`, that best explains held-out rows, and the scores."""
+    """The k, at most `most` and 100, that best explains held-out rows, and the scores."""
     sample = Sample.of(draw(data, None), Criterion(shannon=True), data.layout.memory)
-    search = Search(data, sample, seed)
+    search, most = Search(data, sample, seed), min(most, _MOST_CHOSEN)
     return search.choose(search.folds(most), most)
 
 

@@ -40,7 +40,7 @@ def shared(names: list[str], given: Features) -> list[dict[str, Any]]:
     for column, name in enumerate(names):
         own = columns == column
         value = adjusted_mutual_information(clusters[own], classes[own], counts[own])
-        found.append({"name": name, "shared": round(value, 4) + 0.0})
+        found.append({"name": name, "ami": round(value, 4) + 0.0})
     return found
 
 

@@ -93,7 +93,8 @@ class ForwardLearner(Learner):
         return f"Forward search, {plural(self._groups(), 'group')} from {starts}"
 
     def details(self) -> dict[str, Any]:
-        return {"groups": self._groups(), **self._values}
+        public = ("sample_rows", "starts", "peaks", "borderline", "outliers")
+        return {"groups": self._groups(), **{name: self._values[name] for name in public}}
 
     def warnings(self) -> list[str]:
         outliers, borderline = self._values["outliers"], self._values["borderline"]

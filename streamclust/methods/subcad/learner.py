@@ -18,7 +18,7 @@ from streamclust.units import plural
 SAMPLE_ARRAYS = ("n", "clusters", "items", "counts")
 
 _NEARLY_ALL = 0.9
-_PRIVATE = ("identities", "next_identity", "floors")
+_DETAILS = ("clusters", "k_scores", "sample_rows", "constant_columns")
 
 
 class SubcadLearner(Learner):
@@ -95,7 +95,7 @@ class SubcadLearner(Learner):
 
     def details(self) -> dict[str, Any]:
         values = self._state.values
-        return {key: values[key] for key in values if key not in _PRIVATE}
+        return {key: values[key] for key in values if key in _DETAILS}
 
     def warnings(self) -> list[str]:
         wanted, n = self._state.values["clusters"], self.features.n

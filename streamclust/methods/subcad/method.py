@@ -14,7 +14,6 @@ from streamclust.methods.subcad.columns import Columns
 from streamclust.methods.subcad.learner import SAMPLE_ARRAYS, SubcadLearner
 from streamclust.methods.subcad.starts import Starts, sample_size
 
-_MOST_CHOSEN = 100
 # A column that was set aside stays so at a refresh while this share of the rows agree in it,
 # so that one odd row cannot reshape every subspace.
 _STILL_CONSTANT = 0.99
@@ -62,7 +61,7 @@ class Subcad(Method):
     def _choose(self, data: Dataset, most: int) -> tuple[int, list[dict[str, Any]]]:
         from streamclust.methods.entropy import choose_clusters
 
-        return choose_clusters(data, seed=self.seed, most=min(most, _MOST_CHOSEN))
+        return choose_clusters(data, seed=self.seed, most=most)
 
     def _seeded(self, data: Dataset, values: dict[str, Any], k: int) -> SubcadLearner:
         sample = data.sample(sample_size(k))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from streamclust.errors import InputError
 from streamclust.names import listing
+from streamclust.sources.cursor import MOST_COLUMNS
 from streamclust.sources.text.blocks import Place, unclosed
 from streamclust.sources.text.charsets import Charset
 from streamclust.sources.text.doubts import (
@@ -22,7 +23,6 @@ from streamclust.sources.text.options import TextOptions
 from streamclust.sources.text.records import BLANKS
 from streamclust.sources.text.sample import (
     DELIMITERS,
-    MOST_COLUMNS,
     MOST_TITLE_LINES,
     Row,
     Sample,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from streamclust.errors import InputError
+from streamclust.sources.cursor import MOST_COLUMNS
 from streamclust.sources.formats import refuse_foreign
 from streamclust.sources.text.blocks import LONGEST_RECORD, Place, too_long, whole_lines
 from streamclust.sources.text.charsets import Checker, charset_of, open_text
@@ -13,7 +14,6 @@ from streamclust.sources.text.notices import Notices, excerpt
 from streamclust.sources.text.records import BLANKS, Records, composed, whole_records, with_lf
 
 DELIMITERS = ",;\t|"
-MOST_COLUMNS = 10_000
 #: How far down the data may start.
 MOST_TITLE_LINES = 30
 

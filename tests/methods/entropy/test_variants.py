@@ -19,7 +19,7 @@ def in_turn(data, truths, **settings):
         method = MinCEntropy(unlike=[f"g{j}" for j in range(len(found))], **settings)
         learner, labels = fit(method, tables.with_given(data, *found))
         expected = [
-            {"name": f"g{j}", "shared": pytest.approx(ami(given, labels), abs=1e-3)}
+            {"name": f"g{j}", "ami": pytest.approx(ami(given, labels), abs=1e-3)}
             for j, given in enumerate(found)
         ]
         assert learner.details().get("unlike", []) == expected
@@ -75,7 +75,7 @@ def test_rows_without_a_given_class_are_clustered():
     data = tables.with_given(wide([[0, 0], [1, 1]] * 10), np.full(20, -1))
     learner, labels = fit(MinCEntropy(clusters=2, unlike="g0"), data)
     assert ami([0, 1] * 10, labels) == 1
-    assert learner.details()["unlike"] == [{"name": "g0", "shared": 0}]
+    assert learner.details()["unlike"] == [{"name": "g0", "ami": 0}]
 
 
 @pytest.mark.parametrize(("rows", "groups"), [(300, 3), (300, 1), (4500, 4)])

@@ -1,0 +1,71 @@
+"""Opens the job or saved model that a command names."""
+
+import argparse
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from streamclust.cli import arguments as shared
+from streamclust.cli.progress import watched
+from streamclust.control import Control, Pause
+from streamclust.errors import InputError
+from streamclust.options import Options
+from streamclust.store.folder import JobFolder
+from streamclust.store.manifest import read_manifest
+
+if TYPE_CHECKING:
+    from streamclust.explain.description import Description
+    from streamclust.model import Model
+    from streamclust.sources.source import Source
+
+
+def add_comparing(parser: shared.Parser) -> None:
+    group = parser.add_argument_group("comparing")
+    group.add_argument(
+        "--compare", metavar="COL", help="cross the clusters with this column of the source"
+    )
+    group.add_argument(
+        "--source", metavar="SOURCE", help="where to read it, if it has moved or needs a password"
+    )
+    shared.add_running(parser, resumable=False)
+
+
+def model_at(path: str) -> "Model":
+    """From a job folder, or from a file that `save` wrote."""
+    from streamclust.model import Model
+    from streamclust.result import Result
+
+    return Model.load(path) if Path(path).is_file() else Model._of(Result.of(JobFolder(path)))
+
+
+def source_at(arguments: argparse.Namespace) -> "Source":
+    """The source of the job's result, or what stands for it."""
+    from streamclust.settings import source_from
+
+    manifest = read_manifest(JobFolder(arguments.job))
+    run = manifest.result or manifest.run
+    source = source_from(run.settings if run else {"source": None})
+    return source if arguments.source is None else replace(source, data=arguments.source)
+
+
+def description_at(arguments: argparse.Namespace) -> "Description":
+    from streamclust.explain.description import describe_job
+
+    if arguments.source is not None and arguments.compare is None:
+        raise InputError("--source has no effect without --compare. Give both or neither.")
+    if Path(arguments.job).is_file():
+        if arguments.compare is not None:
+            raise InputError("A saved model has no rows to --compare. Name the job's folder.")
+        return model_at(arguments.job).describe()
+    resources = Options.parse(**shared.given(arguments, "memory", "threads")).resources(None)
+    folder, source = JobFolder(arguments.job), source_at(arguments)
+    typical = shared.given(arguments, "typical")
+    try:
+        # Only a comparison takes long enough to need a progress bar.
+        with watched(arguments) if arguments.compare else nullcontext(Control()) as control:
+            return describe_job(
+                folder, source, resources, control, column=arguments.compare, **typical
+            )
+    except Pause:
+        raise KeyboardInterrupt from None

@@ -1,0 +1,65 @@
+"""CLOPE's settings, and how a first fit and a refresh begin."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
+from typing import ClassVar, Literal
+
+from streamclust._ext.features import Features
+from streamclust.errors import InputError
+from streamclust.methods.base import Dataset, Layout, Learner, Method, Previous, State
+from streamclust.methods.clope.learner import ClopeLearner, Plan
+from streamclust.methods.clope.repulsion import choose_repulsion
+
+
+@dataclass(frozen=True)
+class Clope(Method):
+    """CLOPE as published. A higher `repulsion` gives more and purer clusters.
+
+    Without a repulsion, one is chosen on a sample. With `clusters`, the converged clusters are
+    merged down to that many. No row opens a cluster while there are `max_clusters`.
+    """
+
+    name: ClassVar[str] = "clope"
+
+    repulsion: float | None = None
+    _: KW_ONLY
+    clusters: int | Literal["auto"] | None = None
+    max_clusters: int = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        r: object = self.repulsion
+        if r is not None:
+            if isinstance(r, bool) or not isinstance(r, Real) or not 0 < float(r) < math.inf:
+                raise InputError(
+                    f"--repulsion must be a positive finite number, such as 2.6, not {r!r}."
+                )
+            object.__setattr__(self, "repulsion", float(r))
+        self._whole_number("max_clusters", least=1)
+        if self.clusters is not None:
+            self._check_clusters()
+
+    def _start(self, data: Dataset) -> Learner:
+        plan = Plan(self.repulsion or 0.0, self.max_clusters)
+        if self.clusters == "auto":
+            from streamclust.methods.entropy import choose_clusters
+
+            k, scores = choose_clusters(data, seed=self.seed, most=self.max_clusters)
+            plan = replace(plan, clusters=k, chosen={"clusters": k, "k_scores": scores})
+        else:
+            plan = replace(plan, clusters=self.clusters)
+        if self.repulsion is None:
+            r, scores = choose_repulsion(data, plan)
+            plan = replace(plan, repulsion=r, chosen=plan.chosen | {"repulsion_scores": scores})
+        return ClopeLearner(plan, Features(data.layout.items, 0, data.layout.memory))
+
+    def _restore(self, layout: Layout, features: Features, state: State) -> Learner:
+        return ClopeLearner(Plan(**state.values["plan"]), features, state)
+
+    def _refresh(self, data: Dataset, previous: Previous) -> Learner:
+        empty = Features(data.layout.items, previous.learner.features.slots, data.layout.memory)
+        state = previous.learner.state()
+        return self._restore(
+            data.layout, empty, State(state.values | {"capped": False}, state.arrays)
+        )
