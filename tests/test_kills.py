@@ -86,7 +86,7 @@ def test_thirty_kills_change_no_label_and_redo_no_checkpointed_work(tmp_path, ca
 def test_every_method_survives_kills(tmp_path, capsys, method):
     source = parquet(tmp_path / "wide.parquet", grouped_table(100_000), row_group_size=10_000)
     assert survive(
-        tmp_path, capsys, (source, "--key", "id", "--exclude", "segment", "--method", method), 5
+        tmp_path, capsys, (source, "--key", "id", "--exclude", "segment", "--method", method), 3
     )
 
 

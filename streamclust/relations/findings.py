@@ -65,7 +65,7 @@ class Correlations(Sequence[Correlation]):
     #: Whatever limits the findings.
     warnings: list[str] = field(default_factory=list)
     #: The source and the options that were searched with.
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict, compare=False)
 
     @overload
     def __getitem__(self, index: int) -> Correlation: ...

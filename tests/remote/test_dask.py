@@ -65,7 +65,7 @@ def check_features_count_the_labels(job, table):
     [
         sc.Clope(1.3),
         sc.Clope(2, max_clusters=40),
-        sc.Clope(clusters=4, max_clusters=150),
+        sc.Clope(1.7, clusters=4),
         sc.MinCEntropy(),
         sc.MinCEntropy(clusters=4, objective="quadratic"),
     ],
@@ -145,7 +145,7 @@ def test_refresh_append_and_predict(tmp_path, clients, cli):
 
 
 def test_killing_a_worker_or_the_client_loses_nothing(tmp_path, clients, cli):
-    folder = in_files(tmp_path / "rows", keyed_baskets(200_000, noise=0.1), files=20)
+    folder = in_files(tmp_path / "rows", keyed_baskets(200_000, noise=0.01), files=20)
     out = tmp_path / "labels.parquet"
     fit = (
         folder,

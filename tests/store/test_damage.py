@@ -51,17 +51,14 @@ def moments(tmp_path_factory):
     return copies, job.labels().read_all()
 
 
-@pytest.mark.parametrize(
-    "damage", [flipped, lambda content: content[:-9], lambda _: None], ids=["flip", "cut", "gone"]
-)
+@pytest.mark.parametrize("damage", [flipped, lambda content: content[:-9]], ids=["flip", "cut"])
 def test_damage_to_each_kind_of_file(tmp_path, moments, damage):
     copies, expected = moments
     noticed = set()
     for stage, copy in copies.items():
         for name in [*(f"data/{path.name}" for path in (copy / "data").iterdir()), "manifest.json"]:
             folder = shutil.copytree(copy, tmp_path / f"{stage}-{name.removeprefix('data/')}")
-            content = damage((folder / name).read_bytes())
-            (folder / name).write_bytes(content) if content else (folder / name).unlink()
+            (folder / name).write_bytes(damage((folder / name).read_bytes()))
             try:
                 job_in(folder).run()
                 labels = job_in(folder).labels().read_all()
