@@ -1,5 +1,6 @@
 """Thirty nights of refreshes, and the cost of an append."""
 
+import logging
 import shutil
 
 import numpy as np
@@ -15,6 +16,7 @@ NIGHTS = 30
 
 
 def run(bench: Bench) -> None:
+    logging.getLogger("streamclust").setLevel(logging.ERROR)  # or each night repeats its warnings
     _nights(bench)
     _append(bench)
 
