@@ -67,6 +67,9 @@ class MysqlWriter(writer.ServerWriter):
                     rows_of(connection, f"ALTER TABLE {new} {', '.join(changes)}")
                 for values in _values(batch):
                     connection.query(f"INSERT INTO {new} VALUES {values}")
+            # Planned as a one-row table, a join takes hours. This needs SELECT, which is optional.
+            with suppress(StreamclustError), self.errors():
+                rows_of(connection, f"ANALYZE TABLE {new}")
             table = self._target(connection)  # again, as the load may have taken long
             name = table.sql("`")
             aside = f"{name} TO {old}, " if table.owned else ""
