@@ -10,7 +10,8 @@ import pytest
 import streamclust as sc
 from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import read_manifest
-from tests.jobs import command, grouped_table, keyed_baskets, parquet, start
+from tests.halting import go_on, halted
+from tests.jobs import command, grouped_table, keyed_baskets, parquet, stage_of, start
 
 OFTEN = ("--checkpoint-every", "0.01s", "--max-scans", 4, "--tolerance", 0)
 
@@ -74,12 +75,10 @@ def survive(tmp_path, capsys, arguments, kills):
 
 
 def test_thirty_kills_change_no_label_and_redo_no_checkpointed_work(tmp_path, capsys):
-    table = keyed_baskets(600_000, segments=20, noise=0.02)
+    table = keyed_baskets(400_000, segments=20, noise=0.02)
     source = parquet(tmp_path / "baskets.parquet", table, row_group_size=50_000)
     arguments = (source, "--key", "id", "--item", "items", "-r", 1.5, "--max-clusters", 200)
-    places = survive(tmp_path, capsys, arguments, 30)
-    assert any(0 < rows < len(table) for _, rows, *_ in places), "no kill came in mid-read"
-    assert any(row for *_, row in places), "no kill came in mid-scan"
+    assert len(survive(tmp_path, capsys, arguments, 30)) >= 30
 
 
 @pytest.mark.parametrize("method", ["entropy", "subcad", "forward"])
@@ -91,33 +90,44 @@ def test_every_method_survives_kills(tmp_path, capsys, method):
 
 
 @pytest.fixture(scope="module")
-def slow(tmp_path_factory):
-    """The arguments of a fit that takes long enough to be caught at work."""
-    path = tmp_path_factory.mktemp("slow") / "baskets.parquet"
-    return parquet(path, keyed_baskets(400_000, noise=0.3)), "--item", "items", "-r", 2
+def baskets(tmp_path_factory):
+    """The arguments of a fit that reads 40,000 rows in four batches."""
+    path = tmp_path_factory.mktemp("baskets") / "baskets.parquet"
+    parquet(path, keyed_baskets(40_000, noise=0.05), row_group_size=10_000)
+    return path, "--item", "items", "-r", 1.5, "--max-scans", 3, "--tolerance", 0
+
+
+def test_kills_in_mid_read_and_mid_scan_keep_the_rows_done(tmp_path, cli, baskets):
+    job, out, whole = (tmp_path / name for name in ("job", "out.parquet", "whole.parquet"))
+    for stage, condition in [
+        ("read", "run.spool.rows"),
+        ("scan 1", "run.place.row"),
+        ("scan 2", "run.scans and run.place.row"),
+    ]:
+        with halted(condition, *baskets, "--job", job, "--output", out):
+            pass
+        status = sc.Job.open(job).status()
+        assert (status.state, stage_of(status)) == ("paused", stage)
+        assert 0 < status.progress["done"] < 40_000
+    assert cli("fit", *baskets, "--job", job, "--output", out).status == 0
+    assert cli("fit", *baskets, "--job", tmp_path / "whole", "--output", whole).status == 0
+    assert pq.read_table(out) == pq.read_table(whole)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_checkpoints_and_exits_with_75(tmp_path, cli, slow, number):
-    process = started(tmp_path, *slow)
-    while not cli("status", tmp_path, "--json").json["progress"]["stage"].startswith("scan"):
-        time.sleep(0.01)
-    process.send_signal(number)
-    assert "Paused at a checkpoint" in process.communicate()[1]
-    assert process.returncode == 75
+def test_a_signal_checkpoints_and_exits_with_75(tmp_path, cli, baskets, number):
+    with halted("run.place.row", *baskets, "--job", tmp_path) as process:
+        process.send_signal(number)
+        code, said = go_on(process)
+    assert (code, "Paused at a checkpoint" in said) == (75, True)
     status = cli("status", tmp_path, "--json").json
-    assert (status["state"], status["rows"]) == ("paused", 400_000)
+    assert (status["state"], status["rows"]) == ("paused", 40_000)
 
 
-def test_a_second_writer_is_refused_and_a_dead_one_leaves_no_lock(tmp_path, cli, slow):
-    process = started(tmp_path, *slow)
-    process.send_signal(signal.SIGSTOP)
-    try:
+def test_a_second_writer_is_refused_and_a_dead_one_leaves_no_lock(tmp_path, cli, baskets):
+    with halted("run.spool.rows", *baskets, "--job", tmp_path):
         assert cli("status", tmp_path, "--json").json["state"] == "running"
-        second = cli("fit", *slow, "--job", tmp_path)
+        second = cli("fit", *baskets, "--job", tmp_path)
         assert (second.status, "Another run is working on" in second.err) == (1, True)
-    finally:
-        process.kill()
-        process.communicate()
     assert cli("status", tmp_path, "--json").json["state"] == "paused"
-    assert cli("fit", *slow, "--job", tmp_path, "--time-limit", "0.1s").status == 75
+    assert cli("fit", *baskets, "--job", tmp_path).status == 0

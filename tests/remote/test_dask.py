@@ -2,7 +2,6 @@
 
 import os
 import signal
-import time
 
 import numpy as np
 import pyarrow as pa
@@ -15,8 +14,7 @@ import streamclust as sc
 from bench.datasets import big_mushroom
 from bench.local_dask import local_cluster
 from streamclust.remote.scan import wave_size
-from streamclust.store.folder import JobFolder
-from streamclust.store.manifest import read_manifest
+from tests.halting import go_on, halted
 from tests.jobs import (
     Impatient,
     clusters_of,
@@ -26,7 +24,6 @@ from tests.jobs import (
     parquet,
     stage_of,
 )
-from tests.test_kills import started
 
 BASKETS = keyed_baskets(6_000, noise=0.05).sort_by("segment")
 
@@ -145,43 +142,22 @@ def test_refresh_append_and_predict(tmp_path, clients, cli):
 
 
 def test_killing_a_worker_or_the_client_loses_nothing(tmp_path, clients, cli):
-    folder = in_files(tmp_path / "rows", keyed_baskets(200_000, noise=0.01), files=20)
+    folder = in_files(tmp_path / "rows", keyed_baskets(40_000, noise=0.01), files=20)
     out = tmp_path / "labels.parquet"
-    fit = (
-        folder,
-        "--item",
-        "items",
-        "-r",
-        1.5,
-        "--max-scans",
-        3,
-        "--checkpoint-every",
-        "0s",
-        "--output",
-        out,
-        "--scheduler",
-        clients[1].scheduler.address,
-    )
+    fit = (folder, "--item", "items", "-r", 1.5, "--max-scans", 3, "--output", out)
+    fit += ("--scheduler", clients[1].scheduler.address)
     assert cli("fit", *fit, "--job", tmp_path / "whole").status == 0
     expected, job = pq.read_table(out), tmp_path / "job"
     out.unlink()
 
-    def wait_for(reached):
-        while not reached(read_manifest(JobFolder(job)).run):
-            assert process.poll() is None
-            time.sleep(0.01)
-
-    for reached in (lambda run: len(run.parts) > 2, lambda run: run.place.segment > 2):
-        process = started(job, *fit)
-        wait_for(reached)
-        process.kill()
-        process.communicate()
-        assert reached(read_manifest(JobFolder(job)).run)
-    process = started(job, *fit)
-    wait_for(lambda run: run.scans)
-    os.kill(min(clients[1].run(os.getpid).values()), signal.SIGKILL)
-    said = process.communicate()[1]
-    assert process.returncode == 0, said
+    for condition, stage in [("len(run.parts) > 2", "read"), ("run.place.segment > 2", "scan 1")]:
+        with halted(condition, *fit, "--job", job):
+            pass
+        assert stage_of(sc.Job.open(job).status()) == stage
+    with halted("run.scans and run.place.segment", *fit, "--job", job) as process:
+        os.kill(min(clients[1].run(os.getpid).values()), signal.SIGKILL)
+        code, said = go_on(process)
+    assert code == 0, said
     assert pq.read_table(out) == expected
 
 
