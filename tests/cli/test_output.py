@@ -4,10 +4,14 @@ import os
 import pty
 import subprocess
 import sys
+from contextlib import closing
+from types import SimpleNamespace
 
 import pyarrow as pa
 import pytest
 
+from streamclust.cli import progress
+from streamclust.control import Progress
 from tests.jobs import COMMAND, keyed_baskets, parquet
 
 NASTY = "\x1b[2J[red]x[/red]\u202e\b"
@@ -49,10 +53,10 @@ def test_users_text_stays_text(cli, fit, tmp_path):
 
 
 def test_a_terminal_gets_a_bar_and_a_pipe_gets_plain_lines(tmp_path):
-    source = parquet(tmp_path / "b.parquet", keyed_baskets(200_000, noise=0.3))
-    fit = [*COMMAND, "fit", source, "--item", "items", "-r", "2", "--max-scans", "3", "--job"]
+    source = parquet(tmp_path / "b.parquet", keyed_baskets(200))
+    fit = [*COMMAND, "fit", source, "--item", "items", "-r", "2", "--job"]
     ours, theirs = pty.openpty()
-    environment = os.environ | {"TERM": "xterm", "COLUMNS": "100"}
+    environment = {"TERM": "xterm", "PYTHONPATH": os.pathsep.join(sys.path), "PYTHONUTF8": "1"}
     with subprocess.Popen(
         [*fit, tmp_path / "a"], stderr=theirs, stdout=subprocess.DEVNULL, env=environment
     ):
@@ -65,11 +69,23 @@ def test_a_terminal_gets_a_bar_and_a_pipe_gets_plain_lines(tmp_path):
             except OSError:
                 pass  # how Linux says that the other end has closed
     assert "━" in shown.decode()
-    assert b"rows/s" in shown
-    assert b" left" in shown
+    assert b"Scan 2:" in shown
     piped = subprocess.run([*fit, tmp_path / "b"], capture_output=True, check=True).stderr
-    assert b"Scan 3:" in piped
+    assert b"Scan 2:" in piped
     assert not set(piped) & set(b"\x1b\r")
+
+
+@pytest.mark.parametrize("display", [progress._Bar, progress._Lines])
+def test_progress_shows_the_rate_and_the_time_left(display, capsys, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: 0.0)
+    monkeypatch.setattr(progress, "time", clock)
+    for name, value in {"FORCE_COLOR": "1", "TERM": "xterm", "COLUMNS": "100"}.items():
+        monkeypatch.setenv(name, value)
+    with closing(display()) as shown:
+        shown.advance(Progress("scan 2", 1000, 9000))
+        clock.monotonic = lambda: 20.0
+        shown.advance(Progress("scan 2", 3000, 9000))
+    assert "3,000 rows, 100 rows/s, 0:01:00 left" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["fit", "--help"], ["status", "nowhere"]])

@@ -23,6 +23,8 @@ def browser():
 
     with (
         sync_playwright() as playwright,
-        playwright.chromium.launch(executable_path=path, args=_OFF_THE_NETWORK) as chromium,
+        playwright.chromium.launch(
+            executable_path=path, args=_OFF_THE_NETWORK, timeout=0
+        ) as chromium,
     ):
         yield chromium

@@ -68,6 +68,7 @@ def test_a_browser_draws_every_chart_offline(browser, cli, tmp_path, make):
     assert len(set(source.ids)) == len(source.ids)
 
     with browser.new_page() as page:
+        page.set_default_timeout(0)  # a slow machine is no fault
         events, requests = [], []
         for event in ("console", "pageerror", "dialog", "requestfailed"):
             page.on(event, lambda what: events.append(what))

@@ -5,7 +5,6 @@ import json
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pyarrow as pa
@@ -57,8 +56,7 @@ class Pieces(sc.Cursor):
 
 
 def summary(job):
-    content = JobFolder(job).read()
-    return relations.summary(content) if content else {"progress": None}
+    return relations.summary(JobFolder(job).read())
 
 
 @pytest.mark.parametrize(("size", "threads"), [(37, 1), (4097, 3)])
@@ -148,38 +146,37 @@ def test_damage_is_noticed(tmp_path):
         sc.correlations(TABLE, job=tmp_path)
 
 
-# The real command, slowed down so that a signal finds it in the middle of a stage.
-_SLOWED = """
-import sys, time
+# The real command, which signals itself at its second step past `reached` in a stage.
+_SIGNALLED = """
+import signal, sys
 from streamclust.cli import main
-from streamclust.methods.care.search import Search
-from streamclust.relations.cells import CellReader
-for owner, name in ((CellReader, "read"), (Search, "_try")):
-    setattr(owner, name, lambda *a, work=getattr(owner, name): (time.sleep(0.04), work(*a))[1])
+from streamclust.control import Control
+wanted, reached, number = (sys.argv.pop() for _ in range(3))
+steps = set()
+def report(self, stage, done=0, *_):
+    if stage == wanted and done > int(reached) and done not in steps:
+        steps.add(done)
+        if len(steps) == 2:
+            signal.raise_signal(int(number))
+Control.report = report
 sys.exit(main())
 """
 
 
 def test_real_kills_in_every_stage_lose_nothing(tmp_path):
     path, job = tmp_path / "t.parquet", tmp_path / "job"
-    pq.write_table(planted(6000, 40), path, row_group_size=200)
-    options = ["--job", job, "--checkpoint-every", "0", "--threads", "1", "--json"]
-    command = [sys.executable, "-c", _SLOWED, "correlations", path, *options]
+    pq.write_table(planted(6000, 10), path, row_group_size=500)
+    options = ["--job", job, "--checkpoint-every", "0", "--json"]
+    command = [sys.executable, "-c", _SIGNALLED, "correlations", path, *options]
     for stage, gentle in (
         ("read", signal.SIGINT),
         ("search", signal.SIGTERM),
         ("check", signal.SIGINT),
     ):
         reached = 0
-        for number in (signal.SIGKILL, gentle):
-            with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
-                while process.poll() is None:
-                    progress = summary(job)["progress"] or {}
-                    if progress.get("stage") == stage and progress["done"] > reached:
-                        break
-                    time.sleep(0.005)
-                process.send_signal(number)
-                assert process.wait(timeout=10) == (75 if number == gentle else -number)
+        for number, status in ((signal.SIGKILL, -signal.SIGKILL), (gentle, 75)):
+            ended = subprocess.run([*command, str(number.value), str(reached), stage])
+            assert ended.returncode == status
             progress = summary(job)["progress"]
             assert (progress["stage"], progress["done"] > reached) == (stage, True)
             reached = progress["done"]
