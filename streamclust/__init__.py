@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from streamclust.correlation_search import Correlation, Correlations, correlations
     from streamclust.errors import (
         InputError,
         JobDamagedError,
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from streamclust.methods.subcad import Subcad
     from streamclust.model import Model
     from streamclust.oneshot import Clustering, cluster
-    from streamclust.relations import Correlation, Correlations, correlations
     from streamclust.sources.cursor import Batch, Cursor
     from streamclust.sources.source import Source
     from streamclust.status import Status
@@ -75,8 +75,8 @@ _HOMES = {
     "Clustering": "oneshot",
     "ColumnMean": "explain.profiles",
     "Comparison": "explain.compare",
-    "Correlation": "relations",
-    "Correlations": "relations",
+    "Correlation": "correlation_search",
+    "Correlations": "correlation_search",
     "Cursor": "sources.cursor",
     "Description": "explain.description",
     "Example": "explain.examples",
@@ -97,7 +97,7 @@ _HOMES = {
     "StreamclustError": "errors",
     "Subcad": "methods.subcad",
     "cluster": "oneshot",
-    "correlations": "relations",
+    "correlations": "correlation_search",
 }
 
 

@@ -11,7 +11,7 @@ from streamclust.options import Options
 from streamclust.units import plural
 
 if TYPE_CHECKING:
-    from streamclust.relations import Correlations
+    from streamclust.correlation_search import Correlations
 
 _EXAMPLES = """\
   streamclust correlations wages.csv
@@ -59,8 +59,8 @@ def register(commands: shared.Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     with watched(arguments) as control:
+        from streamclust.correlation_search.api import find
         from streamclust.methods.care.settings import Settings
-        from streamclust.relations.api import find
 
         result = find(
             shared.source_of(arguments),

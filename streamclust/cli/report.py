@@ -34,8 +34,8 @@ def register(commands: shared.Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from streamclust.correlation_search import KIND
     from streamclust.explain import report
-    from streamclust.relations import KIND
 
     path, folder = arguments.output, JobFolder(arguments.job)
     if Path(arguments.job).is_file():

@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     folder = JobFolder(arguments.job)
     content = folder.read()
     if content is not None and content.get("kind") != KIND:
-        from streamclust.relations import summary
+        from streamclust.correlation_search import summary
 
         search = summary(content, running=folder.is_locked())
         show_json(search) if arguments.json else _show_search(search)

@@ -9,10 +9,10 @@ from streamclust.text import clipped, listed, number, percent, visible
 from streamclust.units import plural
 
 if TYPE_CHECKING:
+    from streamclust.correlation_search import Correlations
     from streamclust.explain.description import Description
     from streamclust.explain.profiles import Cluster
     from streamclust.job import Job
-    from streamclust.relations import Correlations
 
 _MOST_ROWS = 25
 

@@ -13,8 +13,8 @@ from streamclust.sources.source import Source
 from streamclust.store.folder import JobFolder
 
 if TYPE_CHECKING:
+    from streamclust.correlation_search import Correlations
     from streamclust.explain.description import Description
-    from streamclust.relations import Correlations
 
 
 def write_report(
@@ -36,7 +36,7 @@ def write_report(
 
 
 def write_correlations(path: str | os.PathLike[str], folder: JobFolder) -> None:
-    from streamclust.relations import stored
+    from streamclust.correlation_search import stored
 
     content = folder.read() or {}
     try:

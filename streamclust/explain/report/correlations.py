@@ -4,9 +4,9 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
+from streamclust.correlation_search import Correlation, Correlations
 from streamclust.explain.report.canvas import BLUE, INK, ORANGE, ROUND, Canvas, drawing, label
 from streamclust.explain.report.page import render
-from streamclust.relations import Correlation, Correlations
 
 #: How many of the strongest equations get a plot, and how many findings a line in the table.
 _PLOTTED, _LISTED = 100, 500

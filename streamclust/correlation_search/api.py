@@ -11,12 +11,12 @@ import numpy as np
 import pyarrow as pa
 
 from streamclust.control import Control, Pause
+from streamclust.correlation_search.findings import Correlations
+from streamclust.correlation_search.run import Run
+from streamclust.correlation_search.state import State, require_kind, stored
 from streamclust.errors import InputError, PausedError
 from streamclust.methods.care.settings import Settings
 from streamclust.options import Options
-from streamclust.relations.findings import Correlations
-from streamclust.relations.run import Run
-from streamclust.relations.state import State, require_kind, stored
 from streamclust.settings import refuse_differences, source_settings
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.source import Source

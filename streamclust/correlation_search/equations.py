@@ -8,10 +8,10 @@ from fractions import Fraction
 
 import numpy as np
 
+from streamclust.correlation_search.cells import Column
+from streamclust.correlation_search.findings import Correlation
 from streamclust.methods.care.check import Relation, supporting
 from streamclust.methods.care.sample import Floats, Sample
-from streamclust.relations.cells import Column
-from streamclust.relations.findings import Correlation
 
 _POINTS = 300
 # Coefficients are rounded where that moves the equation by less than this share of a deviation,

@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from streamclust.correlation_search.cells import Column
+from streamclust.correlation_search.findings import Correlations
 from streamclust.errors import InputError
 from streamclust.methods.care.search import SearchState
-from streamclust.relations.cells import Column
-from streamclust.relations.findings import Correlations
 from streamclust.store.files import DataFiles, FileRef
 from streamclust.store.folder import JobFolder
 from streamclust.store.records import load

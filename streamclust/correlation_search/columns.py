@@ -5,12 +5,12 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from streamclust.correlation_search.cells import Column, may_hold_numbers
 from streamclust.errors import InputError
 from streamclust.methods.care.search import rows_in
 from streamclust.methods.care.settings import Settings
 from streamclust.methods.care.survey import Survey
 from streamclust.names import listing, resolve
-from streamclust.relations.cells import Column, may_hold_numbers
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.source import Source
 

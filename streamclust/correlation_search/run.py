@@ -7,17 +7,17 @@ from contextlib import closing
 from dataclasses import asdict, replace
 
 from streamclust.control import Control, Pause
+from streamclust.correlation_search.cells import CellReader, Column
+from streamclust.correlation_search.columns import announce, choose, require_enough, unusable
+from streamclust.correlation_search.equations import describe
+from streamclust.correlation_search.findings import Correlations
+from streamclust.correlation_search.state import State, found_in, read_record, write_record
 from streamclust.errors import InputError, MemoryBudgetError
 from streamclust.methods.care.check import Check, distinct
 from streamclust.methods.care.sample import SAMPLE_ROWS, Numbers, Sample
 from streamclust.methods.care.search import Search, SearchState
 from streamclust.methods.care.settings import Settings
 from streamclust.methods.care.survey import Survey
-from streamclust.relations.cells import CellReader, Column
-from streamclust.relations.columns import announce, choose, require_enough, unusable
-from streamclust.relations.equations import describe
-from streamclust.relations.findings import Correlations
-from streamclust.relations.state import State, found_in, read_record, write_record
 from streamclust.resources import Resources
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.source import Source

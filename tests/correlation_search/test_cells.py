@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamclust as sc
-from streamclust.relations.cells import CellReader, Column
+from streamclust.correlation_search.cells import CellReader, Column
 
 
 def read(cells, missing=(), step=100):

@@ -13,10 +13,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import streamclust as sc
-from streamclust import relations
+from streamclust import correlation_search
 from streamclust.cli import main
+from streamclust.correlation_search import run
 from streamclust.methods.care import search
-from streamclust.relations import run
 from streamclust.store.folder import JobFolder
 
 pytest_plugins = ["tests.databases"]
@@ -56,7 +56,7 @@ class Pieces(sc.Cursor):
 
 
 def summary(job):
-    return relations.summary(JobFolder(job).read())
+    return correlation_search.summary(JobFolder(job).read())
 
 
 @pytest.mark.parametrize(("size", "threads"), [(37, 1), (4097, 3)])
@@ -97,7 +97,7 @@ def test_pausing_at_every_step_changes_nothing(expected, tmp_path, monkeypatch):
             stages.add(summary(tmp_path)["progress"]["stage"])
     assert stages == {"read", "search", "check"}
     folder = JobFolder(tmp_path)
-    assert found == expected == relations.stored(folder.read(), folder.data)
+    assert found == expected == correlation_search.stored(folder.read(), folder.data)
     assert summary(tmp_path)["correlations"] == expected.to_dict()["correlations"]
     assert len(list(folder.data.path.iterdir())) == 1
 
