@@ -4,7 +4,9 @@ A test module gets the fixtures with `pytest_plugins = ["tests.databases"]`. It 
 this module first, so pytest is told not to complain of that: PYTEST_DONT_REWRITE.
 """
 
+import socket
 import sqlite3
+import time
 import uuid
 from contextlib import closing
 from pathlib import Path
@@ -17,6 +19,7 @@ import sqlalchemy as sa
 
 from streamclust.resources import Resources
 from streamclust.sources.database import open_database
+from streamclust.sources.database import server as servers
 from streamclust.sources.database.duckdb_file import connect_to_file
 
 
@@ -137,6 +140,14 @@ class Server(Database):
     def new_account_name(self):
         self.accounts.append(f"{self.schema}_{len(self.accounts)}")
         return self.accounts[-1]
+
+    def cut(self):
+        """End every connection that streamclust has open, and wait until they are gone."""
+        ended = {number for number, _ in self.connections()}
+        for number in ended:
+            self.end_connection(number)
+        while ended & {number for number, _ in self.connections()}:
+            time.sleep(0.01)
 
 
 class Postgres(Server):
@@ -264,6 +275,27 @@ def database(request):
 @pytest.fixture(params=["postgres", "mysql"])
 def server(request):
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def narrow_sockets(monkeypatch):
+    """Keeps the server within a few megabytes of its reader. Left alone, a socket grows to 32."""
+    connect = servers.Server.connect
+
+    def narrowed(*arguments):
+        connection = connect(*arguments)
+        number = getattr(connection, "_sock", connection).fileno()
+        with socket.socket(fileno=socket.dup(number)) as line:
+            line.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 18)
+        return connection
+
+    monkeypatch.setattr(servers.Server, "connect", narrowed)
+
+
+@pytest.fixture
+def patient_writes(monkeypatch):
+    """However slow the machine, a write waits for a lock that is about to be freed."""
+    monkeypatch.setattr("streamclust.sinks.table.writer.LOCK_SECONDS", 600)
 
 
 @pytest.fixture

@@ -1,11 +1,14 @@
 """Whole jobs on real databases, as a user runs them."""
 
 import json
+import os
 import signal
-import subprocess
-import sys
+import threading
 import time
 from contextlib import closing, contextmanager
+from itertools import count
+from pkgutil import resolve_name
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
@@ -17,34 +20,16 @@ from streamclust.cli import main
 from tests.databases import tuples
 
 pytest_plugins = ["tests.databases"]
+pytestmark = pytest.mark.usefixtures("patient_writes")
 
 CLOPE = ["--repulsion", "1.5", "--max-scans", "2", "--max-clusters", "20"]
 LINES = ["--key", "InvoiceNo", "--item", "StockCode", *CLOPE]
 BASKETS = ["--table", "padded", "--key", "basket", "--item", "item", *CLOPE]
+TO_TABLE = [*BASKETS, "--output-table", "labels"]
 
 
 def fit(source, job, *options):
     return main(["fit", str(source), "--job", str(job), *map(str, options)])
-
-
-@contextmanager
-def running(source, job, *options):
-    command = [sys.executable, "-m", "streamclust", "fit", source, "--job", job, *options]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
-def wait_for(server, process, *words):
-    """The job's connection, once it runs a statement with one of the words."""
-    while process.poll() is None:
-        for number, sql in server.connections():
-            if any(word in sql for word in words):
-                return number
-        time.sleep(0.01)
-    raise AssertionError(process.stderr.read())
 
 
 @contextmanager
@@ -88,7 +73,6 @@ def test_shuffled_order_lines_get_the_labels_of_their_file(server, retail, tmp_p
     assert fit(server.data, tmp_path / "job", *LINES, "--output-table", "labels") == 0
     assert len(wanted) == 25_900
     assert labels_in(server) == wanted
-    assert server.execute("SELECT count(*) FROM sold NATURAL JOIN labels") == [(len(lines),)]
 
 
 def test_a_wide_table_gets_the_labels_of_its_file_and_can_be_refreshed(database, tmp_path, capsys):
@@ -103,6 +87,7 @@ def test_a_wide_table_gets_the_labels_of_its_file_and_can_be_refreshed(database,
     options += ["--output-table", "labels", "--json"]
     assert fit(database.data, tmp_path / "job", *options) == 0
     assert labels_in(database) == tuples(pq.read_table(output))
+    assert database.execute("SELECT count(*) FROM things NATURAL JOIN labels") == [(300,)]
 
     database.insert("things", table.slice(0, 1).set_column(0, "id", [["z"]]))
     capsys.readouterr()
@@ -110,37 +95,77 @@ def test_a_wide_table_gets_the_labels_of_its_file_and_can_be_refreshed(database,
     assert json.loads(capsys.readouterr().out)["rows"] == len(labels_in(database)) == 301
 
 
-def test_cut_connections_leave_the_labels_unchanged(server, tmp_path):
-    shop(server, padding=8_000)
-    assert fit(server.data, tmp_path / "calm", *BASKETS, "--output-table", "labels") == 0
+def cut_at_call(server, monkeypatch, step, number):
+    """Have the job lose its connection just before it takes `step` for the `number`th time."""
+    original, calls = resolve_name(step), count(1)
+
+    def cutting(*arguments):
+        if next(calls) == number:
+            server.cut()
+        return original(*arguments)
+
+    monkeypatch.setattr(step, cutting)
+
+
+def spoiled_labels(server, job, options):
+    """The labels of an undisturbed job. Others take their place in the table."""
+    assert fit(server.data, job, *options) == 0
     wanted = labels_in(server)
     server.execute('UPDATE labels SET "cluster" = -5')
-    with running(server.data, tmp_path / "cut", *BASKETS, "--output-table", "labels") as job:
-        with reading(server, "labels"):
-            server.end_connection(wait_for(server, job, "IS NOT NULL ORDER BY"))
-            server.end_connection(wait_for(server, job, "LOCK TABLE", "`labels` TO"))
-        _, said = job.communicate()
-    assert job.returncode == 0, said
-    assert "Could not read" in said
-    assert "Could not write" in said
+    return wanted
+
+
+@pytest.mark.usefixtures("small_chunks", "narrow_sockets")
+def test_a_cut_in_mid_read_leaves_the_labels_unchanged(server, tmp_path, monkeypatch, capsys):
+    shop(server, padding=4_000)
+    wanted = spoiled_labels(server, tmp_path / "calm", TO_TABLE)
+    cut_at_call(server, monkeypatch, "streamclust.sources.database.runs._leading_ties", 5)
+    assert fit(server.data, tmp_path / "cut", *TO_TABLE) == 0
+    assert "Could not read" in capsys.readouterr().err
+    assert labels_in(server) == wanted
+
+
+@pytest.mark.parametrize("first", [False, True], ids=["replacing", "first"])
+@pytest.mark.usefixtures("small_segments")
+def test_a_cut_in_mid_load_leaves_the_labels_unchanged(
+    server, first, tmp_path, monkeypatch, capsys
+):
+    shop(server)
+    wanted = spoiled_labels(server, tmp_path / "calm", TO_TABLE)
+    if first:
+        server.execute("DROP TABLE labels")
+    old, between = server.read("labels"), []
+    step = {"postgres": "postgres._csv", "mysql": "mysql._values"}[server.kind]
+    cut_at_call(server, monkeypatch, f"streamclust.sinks.table.{step}", 2)
+    pause = SimpleNamespace(sleep=lambda _: between.append(server.read("labels")))
+    monkeypatch.setattr("streamclust.stages.publish.time", pause)
+    assert fit(server.data, tmp_path / "cut", *TO_TABLE) == 0
+    assert "Could not write" in capsys.readouterr().err
+    assert between == [old]
     assert labels_in(server) == wanted
     assert server.tables() == ["labels", "padded", "sold"]
 
 
 def test_a_write_that_was_stopped_is_all_that_is_left_to_do(server, tmp_path, capsys):
+    def stop_the_swap():
+        while not finished.wait(0.01):
+            if any("LOCK TABLE" in sql or "`labels` TO" in sql for _, sql in server.connections()):
+                os.kill(os.getpid(), signal.SIGTERM)
+                break
+
     shop(server)
-    options = [*BASKETS, "--output-table", "labels"]
-    assert fit(server.data, tmp_path / "calm", *options) == 0
-    wanted = labels_in(server)
-    server.execute('DELETE FROM labels WHERE "cluster" = 0')
-    old = labels_in(server)
-    with running(server.data, tmp_path / "job", *options) as job, reading(server, "labels"):
-        wait_for(server, job, "LOCK TABLE", "`labels` TO")
-        job.send_signal(signal.SIGTERM)
-        assert job.wait() == 75
+    wanted = spoiled_labels(server, tmp_path / "calm", TO_TABLE)
+    old, finished = labels_in(server), threading.Event()
+    with reading(server, "labels"):
+        threading.Thread(target=stop_the_swap, daemon=True).start()
+        status = fit(server.data, tmp_path / "job", *TO_TABLE)
+        finished.set()
+        assert status == 75
+        while any("labels" in sql for _, sql in server.connections()):
+            time.sleep(0.01)
     assert labels_in(server) == old
     server.execute("DROP VIEW padded")
-    assert fit(server.data, tmp_path / "job", *options) == 0, capsys.readouterr().err
+    assert fit(server.data, tmp_path / "job", *TO_TABLE) == 0, capsys.readouterr().err
     assert labels_in(server) == wanted
 
 
@@ -149,8 +174,8 @@ def test_no_password_reaches_the_job_or_a_message(mysql, sqlite, tmp_path, capsy
     user = mysql.account("s3cret-word")
     mysql.execute(f"GRANT SELECT ON {mysql.schema}.* TO {user}")
     url, job = mysql.url_for(user, "s3cret-word"), tmp_path / "job"
-    assert fit(url, job, *BASKETS, "--output-table", "labels", "--debug") == 2
-    assert fit(url, job, *BASKETS, "--output-table", "labels", "--output-url", sqlite.data) == 0
+    assert fit(url, job, *TO_TABLE, "--debug") == 2
+    assert fit(url, job, *TO_TABLE, "--output-url", sqlite.data) == 0
     assert len(labels_in(sqlite)) == mysql.execute("SELECT count(DISTINCT basket) FROM sold")[0][0]
     assert "s3cret" not in "".join(capsys.readouterr())
     files = [path for path in job.rglob("*") if path.is_file()]

@@ -16,6 +16,7 @@ from tests.databases import tuples
 from tests.sinks.contract import Paused, labels, stream
 
 pytest_plugins = ["tests.databases"]
+pytestmark = pytest.mark.usefixtures("patient_writes")
 
 KEY = ("row",)
 
@@ -284,10 +285,14 @@ def test_sqlite_is_read_after_a_writer_was_killed(sqlite):
 @pytest.mark.parametrize("how", ["cut", "interrupt", "timeout"])
 def test_a_write_that_ends_early_leaves_the_old_labels(server, how, monkeypatch):
     sink(server).publish(stream(labels(3)), KEY)
-    patience = 1 if how == "timeout" else 600
-    monkeypatch.setattr("streamclust.sinks.table.writer.LOCK_SECONDS", patience)
     writing = sink(server)
-    with ThreadPoolExecutor(1) as thread, closing(server.connect()) as reader:
+    with (
+        monkeypatch.context() as patch,
+        ThreadPoolExecutor(1) as thread,
+        closing(server.connect()) as reader,
+    ):
+        if how == "timeout":
+            patch.setattr("streamclust.sinks.table.writer.LOCK_SECONDS", 1)
         # An open reader keeps the writer waiting at its last step.
         reader.cursor().execute("BEGIN")
         reader.cursor().execute("SELECT * FROM labels")

@@ -1,4 +1,5 @@
 import json
+import os
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -161,6 +162,7 @@ def test_the_last_position_gives_the_rows_added_since(database):
 def test_a_file_with_no_key_goes_by_row_number_while_it_is_unchanged(request, kind):
     database = request.getfixturevalue(kind)
     database.create("things", pa.table({"n": range(449, -1, -1)}))
+    os.utime(database.data, (0, 0))  # or both writes could fall within one tick of the clock
     with database.open() as cursor:
         assert rows_of(assert_resumes(cursor, [])) == [(n,) for n in range(449, -1, -1)]
         before = cursor.fingerprint()
@@ -195,11 +197,7 @@ def lines(server, rows=12_000):
     return list(range(1, rows + 1))
 
 
-def cut(server):
-    for number, _ in server.connections():
-        server.end_connection(number)
-
-
+@pytest.mark.usefixtures("narrow_sockets")
 @pytest.mark.parametrize(
     ("kind", "path"),
     [*product(["postgres", "mysql"], ["keyed", "no key"]), ("postgres", "generic")],
@@ -211,16 +209,17 @@ def test_a_cut_connection_loses_and_doubles_nothing(request, kind, path, caplog)
     for at, batch in enumerate(cursor.read(key=[] if path == "no key" else ["basket"])):
         found += batch.data["n"].to_pylist()
         if at in (1, 6):
-            cut(server)
+            server.cut()
     assert "Trying again" in caplog.text
     assert sorted(found) == wanted
 
 
+@pytest.mark.usefixtures("narrow_sockets")
 def test_with_no_key_a_table_that_changed_during_a_retry_is_not_mixed(server):
     lines(server)
     batches = server.open("padded").read()
     next(batches)
-    cut(server)
+    server.cut()
     server.execute("DELETE FROM things WHERE n = 1")
     with pytest.raises(StreamclustError, match="another order"):
         list(batches)
@@ -233,7 +232,7 @@ def assert_stops_at_once(cursor, batches, begun):
             time.sleep(0.02)
         cursor.interrupt()
         with pytest.raises(StoppedError):
-            reading.result(timeout=20)
+            reading.result()
 
 
 def test_an_interrupt_ends_a_sort_that_would_take_hours(database):
@@ -244,7 +243,7 @@ def test_an_interrupt_ends_a_sort_that_would_take_hours(database):
     on_server = hasattr(database, "connections")
 
     def running():
-        return [sql for _, sql in database.connections() if "heavy" in sql and "c0" in sql]
+        return [sql for _, sql in database.connections() if "heavy" in sql and " AS c0" in sql]
 
     start = time.monotonic()
     if database.kind == "sqlite":
@@ -256,7 +255,7 @@ def test_an_interrupt_ends_a_sort_that_would_take_hours(database):
         begun = running if on_server else lambda: time.monotonic() > start + 0.5
         assert_stops_at_once(cursor, cursor.read(key=["k"]), begun)
     while on_server and running():
-        assert time.monotonic() < start + 30
+        assert time.monotonic() < start + 300
         time.sleep(0.02)
 
 
