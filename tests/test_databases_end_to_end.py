@@ -128,7 +128,7 @@ def test_a_cut_in_mid_read_leaves_the_labels_unchanged(server, tmp_path, monkeyp
 @pytest.mark.parametrize("first", [False, True], ids=["replacing", "first"])
 @pytest.mark.usefixtures("small_segments")
 def test_a_cut_in_mid_load_leaves_the_labels_unchanged(
-    server, first, tmp_path, monkeypatch, capsys
+    server, first, tmp_path, monkeypatch, caplog
 ):
     shop(server)
     wanted = spoiled_labels(server, tmp_path / "calm", TO_TABLE)
@@ -140,7 +140,8 @@ def test_a_cut_in_mid_load_leaves_the_labels_unchanged(
     pause = SimpleNamespace(sleep=lambda _: between.append(server.read("labels")))
     monkeypatch.setattr("streamclust.stages.publish.time", pause)
     assert fit(server.data, tmp_path / "cut", *TO_TABLE) == 0
-    assert "Could not write" in capsys.readouterr().err
+    assert "Could not write table 'labels'" in caplog.text
+    assert {each.name for each in caplog.records} == {"streamclust"}
     assert between == [old]
     assert labels_in(server) == wanted
     assert server.tables() == ["labels", "padded", "sold"]

@@ -36,6 +36,13 @@ _LONGEST_NAME = 63
 _CSV = pyarrow.csv.WriteOptions(include_header=False, batch_size=1 << 14)
 
 
+class _Rows(LibpqWriter):
+    def finish(self, exc: BaseException | None = None) -> None:
+        """After a failure the connection is closed, so a server that may be gone is not told."""
+        if exc is None:
+            super().finish()
+
+
 class PostgresWriter(writer.ServerWriter):
     def check(self) -> None:
         with self._connect() as connection:
@@ -128,7 +135,7 @@ class PostgresWriter(writer.ServerWriter):
         statement = f"COPY {table.sql()} FROM STDIN (FORMAT csv, FREEZE)"
         with (
             selectors.DefaultSelector() as selector,
-            cursor.copy(statement, writer=LibpqWriter(cursor)) as copy,
+            cursor.copy(statement, writer=_Rows(cursor)) as copy,
         ):
             selector.register(connection.fileno(), selectors.EVENT_WRITE)
             for batch in rows:
