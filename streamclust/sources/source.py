@@ -1,13 +1,16 @@
 """What to cluster: where the rows are, and how they become sets of items."""
 
 import os
+import threading
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from streamclust.control import Control, abandon, in_thread
 from streamclust.errors import InputError
 from streamclust.resources import Resources
 from streamclust.sources.cursor import Cursor
@@ -17,12 +20,15 @@ from streamclust.sources.database import (
     is_database,
     open_database,
 )
+from streamclust.sources.database.address import IN_MEMORY
 from streamclust.sources.files import TextOptions, open_files, would_read
 from streamclust.sources.fileset import FileSet
 from streamclust.sources.formats import format_of
 from streamclust.sources.memory import open_memory
 
 _NAME_LISTS = ("key", "columns", "exclude", "bin", "missing")
+# A server goes on with a statement unless it is told, before this process ends, to stop.
+_SECONDS_TO_CANCEL = 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,21 +74,41 @@ class Source:
         return self._open(Resources())
 
     @contextmanager
-    def _reading(self, resources: Resources) -> Iterator[Cursor]:
+    def _reading(self, resources: Resources, control: Control | None = None) -> Iterator[Cursor]:
         """An open cursor, closed afterwards unless it is the user's own."""
-        cursor = self._open(resources)
+        if control is None or self._is_tied_to_thread:
+            cursor = self._open(resources)
+        else:
+            cursor = self._open_or_pause(resources, control)
         try:
             yield cursor
         finally:
             if cursor is not self.data:
                 cursor.close()
 
-    def _open(self, resources: Resources) -> Cursor:
+    def _open_or_pause(self, resources: Resources, control: Control) -> Cursor:
+        """Opening may scan a table, wait for a lock, or look into thousands of files."""
+
+        def discard(late: "Future[Cursor]") -> None:
+            if late.exception() is None:
+                late.result().close()
+
+        control.check()
+        stop = threading.Event()
+        opening = in_thread(lambda: self._open(resources, stop))
+        try:
+            return control.result(opening)
+        except BaseException:
+            opening.add_done_callback(discard)
+            abandon(opening, stop.set, _SECONDS_TO_CANCEL if self._is_database else 0)
+            raise
+
+    def _open(self, resources: Resources, stop: threading.Event | None = None) -> Cursor:
         text = TextOptions(self.baskets, self.no_header, self.delimiter, self.encoding)
         if self._is_database:
             self._refuse_text_options(text)
             table = open_database(
-                self.data, table=self.table, query=self.query, resources=resources
+                self.data, table=self.table, query=self.query, resources=resources, stop=stop
             )
             table.keyed = bool(self.key)
             return table
@@ -111,6 +137,11 @@ class Source:
     @property
     def _is_database(self) -> bool:
         return is_database(self.data)
+
+    @property
+    def _is_tied_to_thread(self) -> bool:
+        """The user's own cursor, or a SQLite engine in memory, of which each thread has its own."""
+        return isinstance(self.data, Cursor) or self._location() == IN_MEMORY
 
     @property
     def _is_path(self) -> bool:

@@ -6,8 +6,8 @@ A truncated table looks empty to an older snapshot, unless its new rows are froz
 
 import selectors
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
-from typing import Any, TypeAlias
+from contextlib import closing, contextmanager
+from typing import Any
 
 import psycopg
 import pyarrow as pa
@@ -23,13 +23,11 @@ from streamclust.sinks.table.labels import (
     mapped_type,
     source_type,
 )
-from streamclust.sources.database.failures import StoppedError, watching
+from streamclust.sources.database.failures import StoppedError
 from streamclust.sources.database.held import Held
-from streamclust.sources.database.postgres import SETTINGS, postgres_tables
+from streamclust.sources.database.postgres import Connection, postgres_tables, postgres_transaction
 from streamclust.sources.database.server import rows_of
 from streamclust.sources.database.tables import OWNER_MARK, Table, quote
-
-Connection: TypeAlias = "psycopg.Connection[Any]"
 
 _TYPES = STANDARD_TYPES | {"bytes": "BYTEA"}
 _LONGEST_NAME = 63
@@ -62,20 +60,9 @@ class PostgresWriter(writer.ServerWriter):
 
     @contextmanager
     def _connect(self) -> Iterator[Connection]:
-        def cancel() -> None:
-            with suppress(psycopg.Error):
-                connection.cancel_safe(timeout=1)
-
-        stop = self.request.stop
-        with (
-            closing(self.server.connect(stop)) as connection,
-            self.errors(),
-            watching(stop, cancel),
-        ):
-            connection.autocommit = True
-            connection.prepare_threshold = None
-            patience = f"SET LOCAL lock_timeout = '{writer.LOCK_SECONDS}s'"
-            connection.execute(f"BEGIN ISOLATION LEVEL READ COMMITTED; {SETTINGS}; {patience}")
+        mode = "ISOLATION LEVEL READ COMMITTED"
+        with postgres_transaction(self.server, self.request.stop, self.doing, mode) as connection:
+            connection.execute(f"SET LOCAL lock_timeout = '{writer.LOCK_SECONDS}s'")
             yield connection
 
     def _target(self, connection: Connection) -> Table:

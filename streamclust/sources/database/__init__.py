@@ -1,5 +1,6 @@
 """Cursors over databases. A driver is imported only when its database is opened."""
 
+import threading
 from pathlib import Path
 
 from streamclust.errors import InputError
@@ -20,9 +21,17 @@ def database_file(data: object) -> Path | None:
 
 
 def open_database(
-    data: object, *, table: str | None, query: str | None, resources: Resources
+    data: object,
+    *,
+    table: str | None,
+    query: str | None,
+    resources: Resources,
+    stop: threading.Event | None = None,
 ) -> DatabaseCursor:
-    """Open a table, a view or a query; with neither, the only table that there is."""
+    """Open a table, a view or a query; with neither, the only table that there is.
+
+    Opening can take a scan or wait for a lock. Another thread ends that by setting `stop`.
+    """
     if table is not None and query is not None:
         raise InputError("Give either --table or --query, not both.")
     address = Address.of(data)
@@ -31,11 +40,11 @@ def open_database(
     if address.dialect == "sqlite":
         from streamclust.sources.database.sqlite import SqliteCursor
 
-        return SqliteCursor(address, table, query, resources)
+        return SqliteCursor(address, table, query, resources, stop)
     if address.dialect == "duckdb":
         from streamclust.sources.database.duckdb_file import DuckdbCursor
 
-        return DuckdbCursor(address, table, query, resources)
+        return DuckdbCursor(address, table, query, resources, stop)
 
     from streamclust.sources.database.server import Server
 
@@ -43,12 +52,12 @@ def open_database(
     if server.driver == "psycopg":
         from streamclust.sources.database.postgres import PostgresCursor
 
-        return PostgresCursor(server, table, query, resources)
+        return PostgresCursor(server, table, query, resources, stop)
     if server.driver == "pymysql":
         from streamclust.sources.database.mysql import MysqlCursor
 
-        return MysqlCursor(server, table, query, resources)
+        return MysqlCursor(server, table, query, resources, stop)
 
     from streamclust.sources.database.generic import GenericCursor
 
-    return GenericCursor(server, table, query, resources)
+    return GenericCursor(server, table, query, resources, stop)

@@ -14,6 +14,9 @@ from streamclust.names import suggestion
 if TYPE_CHECKING:
     from sqlalchemy import URL, Engine
 
+#: The location of an engine whose SQLite database is in memory.
+IN_MEMORY = "sqlite://"
+
 _SCHEME = re.compile(r"([A-Za-z]\w*)(\+\w+)?://")
 _FILE_SCHEMES = {"file", "http", "https", "ftp", "s3", "s3a", "gs", "gcs", "az", "abfs", "hdfs"}
 _SUFFIXES = {
@@ -80,7 +83,7 @@ class Address:
         if name == ":memory:" or url.query.get("mode") == "memory":
             if engine is None or dialect != "sqlite":
                 raise InputError(f"The URL names no file. Write it as {dialect}:///FILE.")
-            return cls(dialect, "sqlite://", engine=engine)
+            return cls(dialect, IN_MEMORY, engine=engine)
         path = Path(name).expanduser().resolve()
         # A path and its URL are one location, as long as the path alone tells the dialect.
         told = _file_dialect(path) == dialect

@@ -54,11 +54,16 @@ class DatabaseCursor(Cursor):
     keyed = False
 
     def __init__(
-        self, address: Address, table: str | None, query: str | None, resources: Resources
+        self,
+        address: Address,
+        table: str | None,
+        query: str | None,
+        resources: Resources,
+        stop: threading.Event | None = None,
     ) -> None:
         self._address = address
         self._resources = resources
-        self._stop = threading.Event()
+        self._stop = stop or threading.Event()
         self._query = query or ""
         #: The table or view that is read, or None for a query.
         self.table: Table | None = None
@@ -135,6 +140,9 @@ class DatabaseCursor(Cursor):
 
     def interrupt(self) -> None:
         self._stop.set()
+
+    def close(self) -> None:
+        self.interrupt()
 
     def _field(self, column: Column) -> "pa.Field[pa.DataType]":
         metadata = {DIALECT: self.dialect.encode(), SQL_TYPE: column.sql_type.encode()}
@@ -237,13 +245,15 @@ class ServerCursor(DatabaseCursor):
     """Holds a connection only while it reads, so none goes stale during a long job."""
 
     def __init__(
-        self, server: "Server", table: str | None, query: str | None, resources: Resources
+        self,
+        server: "Server",
+        table: str | None,
+        query: str | None,
+        resources: Resources,
+        stop: threading.Event | None = None,
     ) -> None:
         self._server = server
-        super().__init__(server.address, table, query, resources)
-
-    def close(self) -> None:
-        self.interrupt()
+        super().__init__(server.address, table, query, resources, stop)
 
     def _errors(self) -> AbstractContextManager[None]:
         return self._server.errors(f"read {self.name}")

@@ -86,7 +86,7 @@ class DuckdbCursor(DatabaseCursor):
         return connect_to_file(self._address.path, self._resources)
 
     def close(self) -> None:
-        self._stop.set()
+        super().close()
         if database := self.__dict__.pop("_database", None):
             database.close()
 

@@ -1,9 +1,10 @@
 """Reading PostgreSQL through COPY."""
 
+import threading
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import psycopg
 import pyarrow as pa
@@ -11,14 +12,17 @@ from psycopg import sql as composing
 
 from streamclust.errors import InputError
 from streamclust.sources.database.cursor import Chunks, ServerCursor
+from streamclust.sources.database.failures import watching
 from streamclust.sources.database.postgres_copy import copy_blocks, parsed
 from streamclust.sources.database.relation import Column, Relation, Select, Term, subquery
 from streamclust.sources.database.rows import decimal_type
-from streamclust.sources.database.server import rows_of
+from streamclust.sources.database.server import Server, rows_of
 from streamclust.sources.database.tables import OWNER_MARK, Table, quote
 
-#: Fixes the text of each type, whatever the account's defaults. LOCAL suits a connection pooler.
-SETTINGS = """
+Connection: TypeAlias = "psycopg.Connection[Any]"
+
+# Fixes the text of each type, whatever the account's defaults. LOCAL suits a connection pooler.
+_SETTINGS = """
     SET LOCAL client_encoding = 'UTF8'; SET LOCAL DateStyle = 'ISO, YMD';
     SET LOCAL IntervalStyle = 'postgres'; SET LOCAL TimeZone = 'UTC';
     SET LOCAL extra_float_digits = 3; SET LOCAL bytea_output = 'hex';
@@ -46,7 +50,24 @@ _TEXTS = {"text", "varchar", "bpchar"}
 _EXACT = {*_ARROW, "numeric", "uuid", "time", "inet", "cidr", "macaddr", "oid"}
 
 
-def postgres_tables(connection: Any) -> list[Table]:
+@contextmanager
+def postgres_transaction(
+    server: Server, stop: threading.Event, doing: str, mode: str
+) -> Iterator[Connection]:
+    """A connection in a transaction that is rolled back unless committed. `stop` cancels it."""
+
+    def cancel() -> None:
+        with suppress(psycopg.Error):
+            connection.cancel_safe(timeout=1)
+
+    with closing(server.connect(stop)) as connection, server.errors(doing), watching(stop, cancel):
+        connection.autocommit = True
+        connection.prepare_threshold = None
+        connection.execute(f"BEGIN {mode}; {_SETTINGS}")
+        yield connection
+
+
+def postgres_tables(connection: Connection) -> list[Table]:
     found = rows_of(
         connection,
         """SELECT n.nspname, c.relname, pg_table_is_visible(c.oid),
@@ -63,13 +84,8 @@ def postgres_tables(connection: Any) -> list[Table]:
 class PostgresCursor(ServerCursor):
     dialect = "postgresql"
 
-    @contextmanager
-    def _connect(self) -> Iterator["psycopg.Connection[Any]"]:
-        with closing(self._server.connect(self._stop)) as connection, self._errors():
-            connection.autocommit = True
-            connection.prepare_threshold = None
-            connection.execute(f"BEGIN READ ONLY; {SETTINGS}")
-            yield connection
+    def _connect(self) -> AbstractContextManager[Connection]:
+        return postgres_transaction(self._server, self._stop, f"read {self.name}", "READ ONLY")
 
     def _tables(self, wanted: str | None) -> list[Table]:
         with self._connect() as connection:
@@ -82,7 +98,7 @@ class PostgresCursor(ServerCursor):
                 return Relation(source, self._result_columns(connection, "*", source))
             return self._describe_table(connection, self.table.sql())
 
-    def _describe_table(self, connection: "psycopg.Connection[Any]", source: str) -> Relation:
+    def _describe_table(self, connection: Connection, source: str) -> Relation:
         # An account may have been granted some of the columns only.
         readable = rows_of(
             connection,
@@ -116,9 +132,7 @@ class PostgresCursor(ServerCursor):
         indexed = frozenset(on[0] for _, on in indexes)
         return Relation(source, columns, tuple(key), indexed, rows if rows > 0 else None)
 
-    def _result_columns(
-        self, connection: "psycopg.Connection[Any]", selected: str, source: str
-    ) -> list[Column]:
+    def _result_columns(self, connection: Connection, selected: str, source: str) -> list[Column]:
         """Types are taken from an empty result, where domains appear as their base types."""
         empty = connection.execute(f"SELECT {selected} FROM {source} AS t LIMIT 0")
         assert empty.pgresult is not None

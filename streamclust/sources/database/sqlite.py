@@ -3,7 +3,7 @@
 import re
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -66,16 +66,19 @@ class SqliteCursor(DatabaseCursor):
     _copy: sqlite3.Connection | None = None
 
     def close(self) -> None:
-        self._stop.set()
+        super().close()
         self._copy = None
 
     @contextmanager
     def _connect(self) -> Iterator[sqlite3.Connection]:
         with sqlite_errors(f"read {self.name}"):
-            if self._address.path is None:
-                yield self._copy_of_memory()
-                return
-            with closing(connect_read_only(self._address.path)) as connection:
+            path = self._address.path
+            opened = (
+                closing(connect_read_only(path)) if path else nullcontext(self._copy_of_memory())
+            )
+            with opened as connection:
+                # Calling back also lets Python run its signal handlers.
+                connection.set_progress_handler(self._stop.is_set, 100_000)
                 yield connection
 
     def _copy_of_memory(self) -> sqlite3.Connection:
@@ -94,8 +97,6 @@ class SqliteCursor(DatabaseCursor):
     def _describe(self) -> Relation:
         source = self.table.sql() if self.table else subquery(self._query)
         with self._connect() as connection:
-            # Python runs its signal handlers only when SQLite calls back.
-            connection.set_progress_handler(lambda: 0, 1_000_000)
             declared = self._declared(connection, source)
             checks = ["count(*)"]
             for name, sql_type, *_ in declared:
@@ -146,7 +147,6 @@ class SqliteCursor(DatabaseCursor):
         bounds = [f":k{i}" for i in range(len(select.after))]
         values = {f"k{i}": _value(mark) for i, mark in enumerate(select.after)}
         with self._connect() as connection, self._sorting_in_scratch(connection):
-            connection.set_progress_handler(self._stop.is_set, 100_000)
             rows = connection.execute(select.sql(self._relation.source, bounds), values)
             yield from chunks_of_rows(rows.fetchmany, select.columns)
 
