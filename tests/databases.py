@@ -9,7 +9,9 @@ import sqlite3
 import time
 import uuid
 from contextlib import closing
+from itertools import count
 from pathlib import Path
+from pkgutil import resolve_name
 
 import psycopg
 import pyarrow as pa
@@ -149,9 +151,21 @@ class Server(Database):
         while ended & {number for number, _ in self.connections()}:
             time.sleep(0.01)
 
+    def cut_at_call(self, monkeypatch, step, number):
+        """Cut just before the function called `step` runs for the `number`th time."""
+        original, calls = resolve_name(step), count(1)
+
+        def cutting(*arguments):
+            if next(calls) == number:
+                self.cut()
+            return original(*arguments)
+
+        monkeypatch.setattr(step, cutting)
+
 
 class Postgres(Server):
     kind = "postgres"
+    loading_step = "streamclust.sinks.table.postgres._csv"
 
     def __init__(self, url):
         super().__init__(url)
@@ -195,6 +209,7 @@ class Postgres(Server):
 
 class Mysql(Server):
     kind = "mysql"
+    loading_step = "streamclust.sinks.table.mysql._values"
     text = "VARCHAR(100)"
 
     def __init__(self, url):

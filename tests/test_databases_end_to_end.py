@@ -6,8 +6,6 @@ import signal
 import threading
 import time
 from contextlib import closing, contextmanager
-from itertools import count
-from pkgutil import resolve_name
 from types import SimpleNamespace
 
 import numpy as np
@@ -95,18 +93,6 @@ def test_a_wide_table_gets_the_labels_of_its_file_and_can_be_refreshed(database,
     assert json.loads(capsys.readouterr().out)["rows"] == len(labels_in(database)) == 301
 
 
-def cut_at_call(server, monkeypatch, step, number):
-    """Have the job lose its connection just before it takes `step` for the `number`th time."""
-    original, calls = resolve_name(step), count(1)
-
-    def cutting(*arguments):
-        if next(calls) == number:
-            server.cut()
-        return original(*arguments)
-
-    monkeypatch.setattr(step, cutting)
-
-
 def spoiled_labels(server, job, options):
     """The labels of an undisturbed job. Others take their place in the table."""
     assert fit(server.data, job, *options) == 0
@@ -119,7 +105,7 @@ def spoiled_labels(server, job, options):
 def test_a_cut_in_mid_read_leaves_the_labels_unchanged(server, tmp_path, monkeypatch, capsys):
     shop(server, padding=4_000)
     wanted = spoiled_labels(server, tmp_path / "calm", TO_TABLE)
-    cut_at_call(server, monkeypatch, "streamclust.sources.database.runs._leading_ties", 5)
+    server.cut_at_call(monkeypatch, "streamclust.sources.database.runs._leading_ties", 5)
     assert fit(server.data, tmp_path / "cut", *TO_TABLE) == 0
     assert "Could not read" in capsys.readouterr().err
     assert labels_in(server) == wanted
@@ -135,13 +121,11 @@ def test_a_cut_in_mid_load_leaves_the_labels_unchanged(
     if first:
         server.execute("DROP TABLE labels")
     old, between = server.read("labels"), []
-    step = {"postgres": "postgres._csv", "mysql": "mysql._values"}[server.kind]
-    cut_at_call(server, monkeypatch, f"streamclust.sinks.table.{step}", 2)
+    server.cut_at_call(monkeypatch, server.loading_step, 2)
     pause = SimpleNamespace(sleep=lambda _: between.append(server.read("labels")))
     monkeypatch.setattr("streamclust.stages.publish.time", pause)
     assert fit(server.data, tmp_path / "cut", *TO_TABLE) == 0
     assert "Could not write table 'labels'" in caplog.text
-    assert {each.name for each in caplog.records} == {"streamclust"}
     assert between == [old]
     assert labels_in(server) == wanted
     assert server.tables() == ["labels", "padded", "sold"]

@@ -11,7 +11,7 @@ import pytest
 from streamclust.errors import InputError, StreamclustError
 from streamclust.resources import Resources
 from streamclust.sinks.table import TableSink
-from streamclust.sources.database.failures import StoppedError
+from streamclust.sources.database.failures import StoppedError, TransientError
 from tests.databases import tuples
 from tests.sinks.contract import Paused, labels, stream
 
@@ -309,6 +309,16 @@ def test_a_write_that_ends_early_leaves_the_old_labels(server, how, monkeypatch)
     writing.publish(stream(labels(9)), KEY)
     assert held(server) == tuples(labels(9))
     assert server.tables() == ["labels"]
+
+
+def test_a_cut_with_much_left_to_load_is_one_error_and_nothing_more(server, monkeypatch, caplog):
+    sink(server).publish(stream(labels(3)), KEY)
+    server.cut_at_call(monkeypatch, server.loading_step, 2)
+    many = pa.table({"row": np.arange(1_000_000), "cluster": np.zeros(1_000_000, np.int32)})
+    with pytest.raises(TransientError, match="Could not write"):
+        sink(server).publish(many.to_reader(), KEY)
+    assert not caplog.records
+    assert held(server) == tuples(labels(3))
 
 
 def test_an_older_snapshot_never_sees_an_empty_table(postgres):
