@@ -14,7 +14,12 @@
 /* For 32 clusters, the terms of an upper bound on the gain; clope.pyx derives it. */
 typedef struct {
     float u[32], v[32], q[32], rho[32];
+    uint8_t tolerated[32]; /* a row with more new items than this loses profit there */
 } sc_bounds;
+
+/* The only cluster that tolerates a row of this length, or -1 if none or several do. */
+typedef ptrdiff_t (*sc_sole_fn)(const sc_bounds *bounds, const uint8_t *hits, ptrdiff_t blocks,
+                                uint8_t length);
 
 /* hits[c] = how many of the dense rows are present in cluster c. count is at most 255. */
 typedef void (*sc_overlap_fn)(const uint8_t *present, ptrdiff_t stride, const uint32_t *rows,
@@ -57,6 +62,22 @@ static uint32_t sc_sieve_portable(const sc_bounds *bounds, const uint8_t *hits, 
     return 0;
 }
 
+static ptrdiff_t sc_sole_portable(const sc_bounds *bounds, const uint8_t *hits, ptrdiff_t blocks,
+                                  uint8_t length) {
+    ptrdiff_t sole = -1;
+    for (ptrdiff_t b = 0; b < blocks; b++) {
+        uint8_t count = 0, lane = 0;
+        for (uint8_t c = 0; c < 32; c++) {
+            uint8_t open = -((uint8_t)(length - hits[32 * b + c]) <= bounds[b].tolerated[c]);
+            count -= open;
+            lane |= open & c;
+        }
+        if (count + (sole >= 0) > 1) return -1;
+        if (count) sole = 32 * b + lane;
+    }
+    return sole;
+}
+
 /* Adds 1 to a cluster's cell in each of the dense rows. */
 static inline void sc_increment(int64_t *column, ptrdiff_t stride, const uint32_t *rows,
                                 ptrdiff_t count) {
@@ -65,8 +86,6 @@ static inline void sc_increment(int64_t *column, ptrdiff_t stride, const uint32_
 }
 
 #if SC_HAS_AVX2
-
-#define SC_LOAD(address) _mm256_loadu_si256((const __m256i *)(address))
 
 SC_AVX2 static void sc_overlap_avx2(const uint8_t *present, ptrdiff_t stride, const uint32_t *rows,
                                     ptrdiff_t count, ptrdiff_t blocks, uint8_t *hits) {
@@ -119,7 +138,23 @@ SC_AVX2 static uint32_t sc_sieve_avx2(const sc_bounds *bounds, const uint8_t *hi
     return 0;
 }
 
+SC_AVX2 static ptrdiff_t sc_sole_avx2(const sc_bounds *bounds, const uint8_t *hits,
+                                      ptrdiff_t blocks, uint8_t length) {
+    const __m256i a = _mm256_set1_epi8(length);
+    ptrdiff_t sole = -1;
+    for (ptrdiff_t b = 0; b < blocks; b++) {
+        __m256i missing = _mm256_sub_epi8(a, SC_LOAD(hits + 32 * b));
+        uint32_t mask = _mm256_movemask_epi8(
+            _mm256_cmpeq_epi8(missing, _mm256_min_epu8(missing, SC_LOAD(bounds[b].tolerated))));
+        if (!mask) continue;
+        if (sole >= 0 || mask & (mask - 1)) return -1;
+        sole = 32 * b + __builtin_ctz(mask);
+    }
+    return sole;
+}
+
 #else
+#define sc_sole_avx2 sc_sole_portable
 #define sc_overlap_avx2 sc_overlap_portable
 #define sc_overlap_32_avx2 sc_overlap_portable
 #define sc_sieve_avx2 sc_sieve_portable

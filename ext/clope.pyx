@@ -12,12 +12,14 @@ and r/(W+255) otherwise. So the gain can reach a bar T only if
 
     u + a v - m (q + T rho) >= T,    u = S p(W),  v = (N+1) p(W),  q = SN p(W) rho,
 
-and clope.h tests that for 32 clusters at a time.
+and clope.h tests that for 32 clusters at a time. With T = 0 it caps m for each cluster. A cluster
+with far more rows than items tolerates no new item at all, so in a huge table a row often has one
+cluster to go to, and nothing needs weighing.
 """
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, pow
+from libc.math cimport INFINITY, fabs, fmin, pow
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 
@@ -36,7 +38,11 @@ cdef extern from "clope.h" nogil:
         float v[32]
         float q[32]
         float rho[32]
+        uint8_t tolerated[32]
 
+    ctypedef ptrdiff_t (*sc_sole_fn)(
+        const sc_bounds*, const uint8_t*, ptrdiff_t, uint8_t
+    ) noexcept nogil
     ctypedef void (*sc_overlap_fn)(
         const uint8_t*, ptrdiff_t, const uint32_t*, ptrdiff_t, ptrdiff_t, uint8_t*
     ) noexcept nogil
@@ -44,6 +50,7 @@ cdef extern from "clope.h" nogil:
         const sc_bounds*, const uint8_t*, ptrdiff_t*, ptrdiff_t, float, float
     ) noexcept nogil
     sc_overlap_fn sc_overlap_portable, sc_overlap_avx2, sc_overlap_32_avx2
+    sc_sole_fn sc_sole_portable, sc_sole_avx2
     sc_sieve_fn sc_sieve_portable, sc_sieve_avx2
     void sc_increment(count_t*, ptrdiff_t, const uint32_t*, ptrdiff_t)
     int __builtin_ctz(unsigned int)
@@ -79,6 +86,7 @@ cdef struct Context:
     int64_t* born         # each slot's place in the order of creation
     sc_bounds* bounds
     sc_overlap_fn overlap
+    sc_sole_fn sole
     sc_sieve_fn sieve
 
 
@@ -111,6 +119,7 @@ cdef class Kernel:
         self.x.table, self.x.r, self.x.cap = &features.table, repulsion, cap
         self.x.powers, self.x.n_powers = &powers[0], powers.shape[0]
         self.x.occupied = np.count_nonzero(features.n)
+        self.x.sole = sc_sole_avx2 if self.vector else sc_sole_portable
         self.x.sieve = sc_sieve_avx2 if self.vector else sc_sieve_portable
         self.fit_to_table(born)
 
@@ -122,9 +131,9 @@ cdef class Kernel:
         cdef Py_ssize_t c, stride = self.x.table.stride
         self.births = np.zeros(stride, dtype=np.int64)
         self.births[:len(born)] = born
-        self.bounds = np.zeros(4 * stride, dtype=np.float32)
+        self.bounds = np.zeros(stride // LANES * sizeof(sc_bounds), dtype=np.uint8)
         cdef int64_t[::1] births = self.births
-        cdef float[::1] bounds = self.bounds
+        cdef uint8_t[::1] bounds = self.bounds
         self.x.born, self.x.bounds = &births[0], <sc_bounds*> &bounds[0]
         self.x.overlap = sc_overlap_portable
         if self.vector:
@@ -213,34 +222,25 @@ cdef class Kernel:
                     labels[i] = UNPLACED
         return result
 
-    def admit(self, count_t n, const item_t[::1] items, const count_t[::1] counts, reserved):
-        """Merge a whole cluster into the one where the profit gains most, or else keep it apart.
-
-        Returns its slot. `reserved` flags the empty slots that are not free.
-        """
+    def overlaps(self, const item_t[::1] items):
+        """How many of the items each slot holds."""
         cdef Table* t = self.x.table
-        cdef Py_ssize_t j, a = items.shape[0]
-        cdef label_t slot
-        self.check(Rows([0, a], items))
-        if counts.shape[0] != a or not a:
-            raise ValueError("a cluster has items, and a count for each")
+        self.check(Rows([0, items.shape[0]], items))
         memory = np.zeros(2 * t.stride, dtype=np.int32)
         cdef Scratch scratch = scratch_in(memory)
-        count_long_hits(&self.x, &items[0], a, (t.slots + LANES - 1) // LANES, &scratch)
-        sizes, sums, widths = self.features.n, self.features.s, self.features.w
-        taken = sizes > 0
-        taken[:len(reserved)] |= reserved
-        s = np.sum(counts, dtype=float)
-        # Widths relative to the newcomer's keep the powers within range.
-        union = (widths + a - memory[t.stride:t.stride + t.slots]) / a
-        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-            before = np.nan_to_num(sums * (widths / a) ** -self.x.r * sizes, nan=0.0)
-            gains = (sums + s) * (sizes + n) * union ** -self.x.r - before - s * n
-        gains[~taken] = -INFINITY
-        if taken.any() and (gains.max() > 0 or taken.sum() >= self.x.cap):
-            slot = gains.argmax()
-        else:
-            slot = np.append(taken, False).argmin()
+        count_long_hits(&self.x, &items[0], items.shape[0], blocks_of(t), &scratch)
+        return memory[t.stride:t.stride + t.slots]
+
+    def add_cluster(
+        self, label_t slot, count_t n, const item_t[::1] items, const count_t[::1] counts, bint new
+    ):
+        """Count a whole cluster's rows in a slot. If `new`, a cluster is born there."""
+        cdef Table* t = self.x.table
+        cdef Py_ssize_t j
+        self.check(Rows([0, items.shape[0]], items))
+        if counts.shape[0] != items.shape[0] or not 0 <= slot < t.slots + new:
+            raise ValueError("the cluster does not fit the features")
+        if new:
             born = self.born
             self.features.resize(max(t.slots, slot + 1))
             if len(self.births) != t.stride:
@@ -249,12 +249,11 @@ cdef class Kernel:
             self.next_birth += 1
         self.x.occupied += t.n[slot] == 0
         t.n[slot] += n
-        for j in range(a):
+        for j in range(items.shape[0]):
             if change_item(t, items[j], slot, counts[j]) < 0:
                 self.features.out_of_memory()
             t.s[slot] += counts[j]
         set_bound(&self.x, slot, SLACK)
-        return slot
 
     def gain(self, count_t n, count_t s, count_t w, Py_ssize_t length, Py_ssize_t missing):
         """What a row with `missing` new items gains in a cluster with these features."""
@@ -265,6 +264,10 @@ cdef class Kernel:
 
 cdef Scratch scratch_in(int32_t[::1] memory):
     return Scratch(<uint8_t*> &memory[0], &memory[memory.shape[0] // 2])
+
+
+cdef inline Py_ssize_t blocks_of(const Table* t) noexcept nogil:
+    return <size_t> (t.slots + LANES - 1) // LANES
 
 
 cdef inline double power(const Context* x, count_t w, Py_ssize_t a) noexcept nogil:
@@ -297,12 +300,17 @@ cdef inline void set_bound(Context* x, Py_ssize_t c, double spare) noexcept nogi
         # Never a candidate, or too small for single precision and so always one.
         bounds.u[lane] = -INFINITY if t.n[c] <= 0 else INFINITY
         bounds.v[lane] = bounds.q[lane] = bounds.rho[lane] = 0
+        bounds.tolerated[lane] = 0 if t.n[c] <= 0 else SHORT
         return
     rho = x.r / (t.w[c] + (0 if x.r >= 1 else SHORT))
     bounds.u[lane] = <float> (t.s[c] * p * (1 + spare))
     bounds.v[lane] = <float> ((t.n[c] + 1) * p * (1 + spare))
     bounds.q[lane] = <float> (<double> t.s[c] * t.n[c] * p * (1 - SLACK) * rho)
     bounds.rho[lane] = <float> rho
+    # fmin, because q can underflow to 0.
+    bounds.tolerated[lane] = <uint8_t> fmin(
+        SHORT, (bounds.u[lane] + <double> SHORT * bounds.v[lane]) / bounds.q[lane]
+    )
 
 
 cdef inline int move(
@@ -350,13 +358,19 @@ cdef inline void count_hits(
     const Context* x, const item_t* row, Py_ssize_t a, Py_ssize_t blocks, uint8_t* hits
 ) noexcept nogil:
     """How many of at most SHORT items each cluster holds."""
+    if x.table.all_dense:
+        x.overlap(x.table.present, x.table.stride, row, a, blocks, hits)
+    else:
+        count_mixed_hits(x, row, a, blocks, hits)
+
+
+cdef void count_mixed_hits(
+    const Context* x, const item_t* row, Py_ssize_t a, Py_ssize_t blocks, uint8_t* hits
+) noexcept nogil:
     cdef const Table* t = x.table
     cdef uint32_t dense[SHORT]
     cdef Py_ssize_t j, e, count = 0
     cdef Postings listed
-    if t.all_dense:
-        x.overlap(t.present, t.stride, row, a, blocks, hits)
-        return
     dense[0] = 0
     for j in range(a):
         dense[count] = t.row_of[row[j]]
@@ -412,7 +426,25 @@ cdef inline label_t choose(
     const Context* x, Scratch* scratch, const item_t* row, Py_ssize_t known, Py_ssize_t unknown,
     label_t own, bint may_open
 ) noexcept nogil:
-    cdef Py_ssize_t c, a = known + unknown, blocks = (x.table.slots + LANES - 1) // LANES
+    cdef const Table* t = x.table
+    cdef Py_ssize_t c, a = known + unknown, blocks = blocks_of(t)
+    if a > SHORT:
+        count_long_hits(x, row, known, blocks, scratch)
+    else:
+        count_hits(x, row, known, blocks, scratch.hits)
+        c = x.sole(x.bounds, scratch.hits, blocks, a)
+        # There it gains over a N p(W), whether it joins or stays, and a p(a) on its own.
+        if (c >= 0 and scratch.hits[c] == a and t.singles[c] == 0 and t.w[c] < x.n_powers
+                and t.n[c] * x.powers[t.w[c]] > x.powers[a]):
+            return c
+    return best_by_weighing(x, scratch, row, a, blocks, own, may_open)
+
+
+cdef label_t best_by_weighing(
+    const Context* x, const Scratch* scratch, const item_t* row, Py_ssize_t a, Py_ssize_t blocks,
+    label_t own, bint may_open
+) noexcept nogil:
+    cdef Py_ssize_t c
     cdef ptrdiff_t block = 0
     cdef uint32_t mask
     cdef double bar
@@ -423,11 +455,9 @@ cdef inline label_t choose(
         alone.value = a * power(x, a, a)
         alone.error = ROUNDING * alone.value
     if a > SHORT:
-        count_long_hits(x, row, known, blocks, scratch)
         for c in range(x.table.slots):
             weigh(x, c, a, a - scratch.long_hits[c], own, &best, &most)
     else:
-        count_hits(x, row, known, blocks, scratch.hits)
         while block < blocks:
             bar = max(most.value - most.error, alone.value, -1e30)
             bar -= SLACK * fabs(bar)

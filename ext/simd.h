@@ -7,6 +7,7 @@
 #include <immintrin.h>
 #define SC_HAS_AVX2 1
 #define SC_AVX2 __attribute__((target("avx2")))
+#define SC_LOAD(address) _mm256_loadu_si256((const __m256i *)(address))
 static inline int sc_avx2_usable(void) { return __builtin_cpu_supports("avx2") != 0; }
 #else
 #define SC_HAS_AVX2 0

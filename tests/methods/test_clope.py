@@ -16,6 +16,7 @@ from tests.methods import driver
 from tests.reference import clope as reference
 
 REPULSIONS = st.sampled_from([0.3, 1.0, 1.0, 1.5, 2.0, 2.0, 2.6, 3.0, 12.0, 45.0])
+ITEM_SETS = st.sets(st.integers(0, 5), min_size=1)
 #: So many items are stored as lists, and so few as one dense array.
 SPARSE, DENSE = 200_000, 0
 
@@ -67,6 +68,30 @@ def test_matches_reference_once_clusters_are_large(kernel_path, r):
     sets[300:700:90] = [[], [0, 1, 20], [21], [0, 9, 14], [3, 4, 20]]
     features = check_against_reference([list(map(int, row)) for row in sets], r, 1000)
     assert features.entries()[2].sum() == features.s.sum() == sum(len(set(row)) for row in sets)
+
+
+@given(
+    clusters=st.lists(
+        st.tuples(st.sampled_from([2, 3, 40, 900, 10**6, 10**10]), ITEM_SETS),
+        min_size=1,
+        max_size=4,
+    ),
+    row=ITEM_SETS,
+    r=REPULSIONS,
+    first=st.sampled_from([0, 30]),
+)
+@settings(max_examples=300)
+def test_a_row_joins_the_best_cluster_however_large_they_are(kernel_path, clusters, row, r, first):
+    cells = [(first + c, item, n) for c, (n, items) in enumerate(clusters) for item in items]
+    sizes = [0] * first + [n for n, _ in clusters]
+    features = Features.from_entries(6, sizes, *zip(*cells, strict=True))
+    kernel = Kernel(features, r, 1000, np.arange(len(sizes)), len(sizes))
+    gains = [
+        reference.gain(n, n * len(items), len(items), len(row), len(row - items), r)
+        for n, items in [*clusters, (0, set())]
+    ]
+    chosen = kernel.predict(Rows.from_sets([row]), may_open=True)[0]
+    assert float(gains[-1 if chosen == UNPLACED else chosen - first] / max(gains)) > 1 - 1e-9
 
 
 def test_twelve_thousand_identical_rows_make_one_cluster(kernel_path):

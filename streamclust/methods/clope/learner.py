@@ -80,13 +80,30 @@ class ClopeLearner(Learner):
     def admit(self, other: Features, opened: NDArray[np.intp], reserved: Sequence[int]) -> Labels:
         _, items, counts = other.entries()
         n, ends, w = other.n, np.cumsum(other.w), other.w
-        flags = np.isin(np.arange(self.features.slots), reserved)
-        own = [slice(ends[c] - w[c], ends[c]) for c in opened]
-        slots = [
-            self._kernel.admit(n[c], items[at], counts[at], flags)
-            for c, at in zip(opened, own, strict=True)
-        ]
+        slots = []
+        for c in opened:
+            own = slice(ends[c] - w[c], ends[c])
+            slot, new = self._home_for(n[c], items[own], counts[own].sum(dtype=float), reserved)
+            self._kernel.add_cluster(slot, n[c], items[own], counts[own], new)
+            slots.append(slot)
         return np.array(slots, np.int32)
+
+    def _home_for(
+        self, n: int, items: NDArray[np.uint32], s: float, reserved: Sequence[int]
+    ) -> tuple[int, bool]:
+        """The slot where a whole cluster adds most profit, and whether it stays apart there."""
+        sizes, sums, widths = self.features.n, self.features.s, self.features.w
+        taken, r = sizes > 0, self.plan.repulsion
+        taken[list(reserved)] = True
+        # Widths relative to the newcomer's keep the powers within range.
+        union = (widths + len(items) - self._kernel.overlaps(items)) / len(items)
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            before = np.nan_to_num(sums * (widths / len(items)) ** -r * sizes, nan=0.0)
+            gains = (sums + s) * (sizes + n) * union**-r - before - s * n
+        gains[~taken] = -np.inf
+        if taken.any() and (gains.max() > 0 or taken.sum() >= self.plan.cap):
+            return int(gains.argmax()), False
+        return int(np.append(taken, False).argmin()), True
 
     def state(self) -> State:
         return State(
