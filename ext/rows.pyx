@@ -1,6 +1,7 @@
 """Encoded rows, checked once so that kernels can index with them freely."""
 
 import numpy as np
+import pyarrow as pa
 
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t
 from libc.string cimport memcpy
@@ -188,7 +189,8 @@ def resized(codes, dtype):
     codes = np.ascontiguousarray(codes)
     if codes.dtype == dtype:
         return codes
-    result = np.empty(len(codes), dtype)
+    # Arrow's pool keeps freed memory, where malloc would hand it back and fault it in again.
+    result = np.frombuffer(pa.allocate_buffer(len(codes) * np.dtype(dtype).itemsize), dtype)
     if codes.dtype == np.uint32:
         _narrow(codes, result)
     else:

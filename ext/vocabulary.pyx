@@ -7,14 +7,34 @@ by text. So they do not depend on batch sizes, on dictionaries, or on a basket's
 
 import numpy as np
 
+from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, qsort, realloc
 from libc.string cimport memcmp, memcpy
 
 from streamclust._ext.common cimport item_t
+from streamclust._ext.sorting cimport sort_distinct
+
+from streamclust._ext import cpu
 
 
-cdef extern from * nogil:
+cdef extern from "tiles.h" nogil:
+    enum:
+        SC_OVERRUN
+
+    ctypedef struct sc_column:
+        const int32_t* indices
+        const int32_t* memo
+        uint32_t size
+
+    ctypedef int32_t (*sc_fill_fn)(
+        const sc_column*, ptrdiff_t, ptrdiff_t, ptrdiff_t, int32_t*
+    ) noexcept nogil
+    ctypedef void (*sc_pack_fn)(
+        const int32_t*, ptrdiff_t, ptrdiff_t, int32_t*, int32_t*
+    ) noexcept nogil
+    sc_fill_fn sc_fill_portable, sc_fill_avx2
+    sc_pack_fn sc_pack_portable, sc_pack_avx2
     void __builtin_prefetch(const void*)
 
 
@@ -26,7 +46,6 @@ cdef enum:
     CACHED_ITEMS = 50_000  # a larger vocabulary does not stay in the processor's cache
     AHEAD = 64
     TILE = 4096  # codes that stay in the first-level cache while they are put in rows
-    RANK_SORTED = 64  # the longest basket that is sorted by counting
 
 
 cdef struct Text:
@@ -59,9 +78,11 @@ cdef class Dictionary:
             np.diff(ends).min(initial=0) < 0
         ):
             raise ValueError("the offsets do not fit the text")
-        cdef int32_t[::1] memo = np.append(np.where(missing, MISSING, UNSEEN), MISSING).astype("i4")
+        cdef int32_t[::1] memo = np.concatenate(
+            [np.where(missing, MISSING, UNSEEN), [MISSING], [BAD_INDEX] * SC_OVERRUN], dtype="i4"
+        )
         self.arrays = offsets, text, memo
-        self.values = Values(column, memo.shape[0], &offsets[0], &text[0], &memo[0])
+        self.values = Values(column, ends.size, &offsets[0], &text[0], &memo[0])
 
 
 cdef class Vocabulary:
@@ -120,74 +141,60 @@ cdef class Vocabulary:
 
         The codes are overwritten by the next call.
         """
-        cdef Py_ssize_t j, width = len(dictionaries), first = 0, end = 0
-        cdef Py_ssize_t step = max(16, TILE // (width + 1))
+        cdef Py_ssize_t j, count, width = len(dictionaries), first = 0
+        cdef Py_ssize_t step = max(16, TILE // (width + 1) // 8 * 8)
+        cdef int32_t lowest = 0
         cdef const int32_t[::1] view
         if rows * width >= INT32_MAX or len(indices) != width:
             raise ValueError("the batch is too large, or ragged")
+        cdef bint vector = cpu.path() == "avx2" and width >= 8
+        cdef sc_fill_fn fill = sc_fill_avx2 if vector else sc_fill_portable
+        cdef sc_pack_fn pack = sc_pack_avx2 if vector else sc_pack_portable
         offsets = np.zeros(rows + 1, dtype=np.int32)
         items = self.room_for(rows * width)
         cdef int32_t[::1] ends = offsets, out = items.view(np.int32)
-        cdef uint8_t[::1] memory = np.zeros((width + 1) * (sizeof(Values) + sizeof(void*)), "u1")
+        cdef int32_t[::1] tile = np.empty(step * width + SC_OVERRUN, dtype=np.int32)
+        cdef uint8_t[::1] memory = np.zeros(width * (sizeof(Values) + sizeof(sc_column)) + 1, "u1")
         cdef Values* values = <Values*> &memory[0]
-        cdef const int32_t** cells = <const int32_t**> (values + width)
+        cdef sc_column* columns = <sc_column*> (values + width)
         for j in range(width):
             view = indices[j]
             if view.shape[0] != rows or dictionaries[j] is None:
                 raise ValueError("the columns differ in length")
-            values[j], cells[j] = (<Dictionary?> dictionaries[j]).values, &view[0]
+            values[j] = (<Dictionary?> dictionaries[j]).values
+            columns[j] = sc_column(&view[0], values[j].memo, values[j].size)
         with nogil:
-            while first < rows and end >= 0:
-                end = self.encode_tile(values, cells, width, first, min(step, rows - first),
-                                       &out[0], &ends[0])
-                first += step
-        fail_if(end)
-        return offsets, items[:end]
+            while first < rows and lowest >= MISSING:
+                count = min(step, rows - first)
+                lowest = fill(columns, width, first, count, &tile[0])
+                if lowest == UNSEEN:
+                    lowest = self.look_up_unseen(values, columns, width, first, count, &tile[0])
+                pack(&tile[0], width, count, &out[0], &ends[first])
+                first += count
+        fail_if(lowest)
+        return offsets, items[:ends[rows]]
 
     cdef room_for(self, Py_ssize_t codes):
         # Fresh memory for each batch would cost more in page faults than the encoding does.
-        if self.output is None or len(self.output) <= codes:
-            self.output = np.empty(codes + 1, dtype=np.uint32)
+        if self.output is None or len(self.output) < codes + SC_OVERRUN:
+            self.output = np.empty(codes + SC_OVERRUN, dtype=np.uint32)
         return self.output
 
-    cdef Py_ssize_t encode_tile(
-        self, Values* values, const int32_t** cells, Py_ssize_t width, Py_ssize_t first,
-        Py_ssize_t rows, int32_t* out, int32_t* ends
+    cdef int32_t look_up_unseen(
+        self, Values* values, const sc_column* columns, Py_ssize_t width, Py_ssize_t first,
+        Py_ssize_t rows, int32_t* tile
     ) noexcept nogil:
-        """Returns where the codes end. Columns take turns, as many streams at once thrash."""
-        cdef Py_ssize_t i, j, end = ends[first]
-        cdef int32_t* tile = out + end
-        cdef int32_t code
-        cdef uint32_t size, stray = 0, unseen = 0, missing = 0
-        cdef const int32_t* column
-        cdef const int32_t* memo
-        for j in range(width):
-            column, memo, size = cells[j] + first, values[j].memo, values[j].size
-            for i in range(rows):
-                stray |= <uint32_t> column[i] >= size
-            if stray:
-                return BAD_INDEX
-            for i in range(rows):
-                tile[i * width + j] = memo[column[i]]
+        cdef Py_ssize_t i, j
+        cdef int32_t index
         for i in range(rows * width):
-            unseen |= tile[i] == UNSEEN
-            missing |= tile[i] == MISSING
-        for i in range(rows * width if unseen else 0):
             if tile[i] == UNSEEN:
-                tile[i] = self.look_up(values + i % width, cells[i % width][first + i // width])
+                j = i % width
+                index = columns[j].indices[first + i // width]
+                tile[i] = self.intern(values[j].column, text_of(values + j, index))
                 if tile[i] < 0:
                     return tile[i]
-        if not missing:
-            for i in range(rows):
-                ends[first + i + 1] = end + (i + 1) * width
-            return end + rows * width
-        for i in range(rows):
-            for j in range(width):
-                code = tile[i * width + j]
-                out[end] = code
-                end += code >= 0
-            ends[first + i + 1] = end
-        return end
+                values[j].memo[index] = tile[i]
+        return 0
 
     def encode_lists(self, const int64_t[::1] starts, Dictionary dictionary not None,
                      const int32_t[::1] indices):
@@ -271,12 +278,6 @@ cdef class Vocabulary:
                     return code
                 out[length + j] = code
         return sort_distinct(out, length + n_new)
-
-    cdef int32_t look_up(self, Values* values, uint32_t index) noexcept nogil:
-        cdef int32_t code = self.intern(values.column, text_of(values, index))
-        if code >= 0:
-            values.memo[index] = code
-        return code
 
     cdef inline uint32_t* find(self, int32_t column, Text text) noexcept nogil:
         """The cell that holds the item, or the empty one that would."""
@@ -364,41 +365,3 @@ cdef int compare_texts(const void* left, const void* right) noexcept nogil:
     cdef const Text* b = <const Text*> right
     cdef int order = memcmp(a.start, b.start, min(a.length, b.length))
     return order if order else (a.length > b.length) - (a.length < b.length)
-
-
-cdef int compare_codes(const void* left, const void* right) noexcept nogil:
-    cdef item_t a = (<const item_t*> left)[0], b = (<const item_t*> right)[0]
-    return (a > b) - (a < b)
-
-
-cdef inline Py_ssize_t sort_distinct(item_t* codes, Py_ssize_t count) noexcept nogil:
-    cdef int32_t padded[RANK_SORTED]
-    cdef int32_t ordered[RANK_SORTED]
-    cdef int32_t rank[16]
-    cdef Py_ssize_t j, k, start = 0, kept = 0
-    if count > RANK_SORTED:
-        qsort(codes, count, sizeof(item_t), compare_codes)
-        for j in range(count):
-            if kept == 0 or codes[j] != codes[kept - 1]:
-                codes[kept] = codes[j]
-                kept += 1
-        return kept
-    # A code's place is the number of smaller ones. Counting them has no branch to mispredict,
-    # and repeats fall on one place and leave a gap.
-    for j in range(RANK_SORTED):
-        padded[j], ordered[j] = 0, -1
-    for j in range(count):
-        padded[j] = codes[j]
-    while start < count:
-        for k in range(16):
-            rank[k] = 0
-        for j in range(count):
-            for k in range(16):
-                rank[k] += padded[start + k] > padded[j]
-        for k in range(min(16, count - start)):
-            ordered[rank[k]] = padded[start + k]
-        start += 16
-    for j in range(count):
-        codes[kept] = ordered[j]
-        kept += ordered[j] >= 0
-    return kept

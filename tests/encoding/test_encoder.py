@@ -5,12 +5,14 @@ import uuid
 import numpy as np
 import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamclust import InputError, MemoryBudgetError
+from streamclust._ext.vocabulary import Vocabulary
 from streamclust.encoding.encoder import Encoder
 from streamclust.encoding.shape import Shape
+from streamclust.encoding.values import dictionary_of
 
 VALUES = st.sampled_from(
     [None, "", "?", "a", "b", "A", "ab", "007", "7", "é", "a much longer value"]
@@ -53,6 +55,36 @@ def test_wide_rows_match_reference_whatever_the_batches(rows, size, dictionary):
     assert encoded(Shape(columns=list("xyz"), missing=["?"]), pa.table(columns), size) == reference(
         named
     )
+
+
+@given(
+    seed=st.integers(0, 2**32),
+    width=st.sampled_from([7, 8, 9, 16, 23, 300]),
+    height=st.sampled_from([1, 8, 45, 700]),
+    absent=st.sampled_from([0, 0.02, 0.6]),
+)
+@settings(max_examples=25)
+def test_tables_of_several_tiles_match_reference(kernel_path, seed, width, height, absent):
+    rng = np.random.default_rng(seed)
+    height = min(height, 15_000 // width)
+    columns = {
+        f"c{j}": pa.array(rng.integers(size, size=height), mask=rng.random(height) < absent)
+        for j, size in enumerate(rng.choice([1, 7, 8, 9, 14, 15, 16, 17, 200], width))
+    }
+    table = pa.table(columns)
+    named = [
+        [f"{c}={v}" for c, v in row.items() if v not in (None, 3)] for row in table.to_pylist()
+    ]
+    assert encoded(Shape(columns=list(columns), missing=["3"]), table, 600) == reference(named)
+
+
+@pytest.mark.parametrize("index", [-1, 3, 16, 2**31 - 1])
+def test_an_index_outside_its_dictionary_is_refused(kernel_path, index):
+    dictionaries = [dictionary_of(j, pa.array(["a", "b"], pa.large_string())) for j in range(8)]
+    indices = np.zeros((8, 16), np.int32)
+    indices[5, 9] = index
+    with pytest.raises(IndexError, match="outside its dictionary"):
+        Vocabulary().encode_table(dictionaries, list(indices), 16)
 
 
 @given(baskets=BASKETS, size=st.integers(1, 5), kind=st.sampled_from([pa.list_, pa.large_list]))
