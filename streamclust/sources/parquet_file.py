@@ -98,6 +98,7 @@ class _Decoder:
             most = min(most, _WARY_LIST_ROWS)
         first = min(most, self._list_rows) if self._has_lists else most
         seen = 0
+        # Each of Arrow's threads keeps memory of its own: 32 of them took 400 MB more than one.
         for batch in reader.iter_batches(first, [group], list(self._leaves), use_threads=False):
             dictionaries = {name: _dictionary(batch.column(name)) for name in coded.values()}
             sizes = {name: each.get_total_buffer_size() for name, each in dictionaries.items()}

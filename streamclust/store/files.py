@@ -4,7 +4,7 @@ import io
 import os
 import re
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from numpy.typing import NDArray
 
-DATA_FILE = re.compile(r"[a-z]+-[0-9a-f]{16}\.(arrow|npz|parquet)")
+DATA_FILE = re.compile(r"[a-z]+-[0-9a-f]{16}\.(arrow|npz)")
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,21 @@ def writing_to(path: Path) -> Iterator[None]:
         ) from error
 
 
-def write_synced(path: Path, content: "bytes | pa.Buffer") -> None:
+def write_synced(path: Path, pieces: Iterable["bytes | pa.Buffer"]) -> None:
     with writing_to(path.parent), path.open("wb") as file:
-        file.write(content)
+        file.writelines(pieces)
         file.flush()
         os.fsync(file.fileno())
+
+
+class _Pieces:
+    """A file that keeps what Arrow writes to it, so that large buffers are not copied."""
+
+    closed = False
+
+    def __init__(self) -> None:
+        self.pieces: list[bytes | pa.Buffer] = []
+        self.write = self.pieces.append
 
 
 @dataclass(frozen=True)
@@ -55,11 +65,14 @@ class DataFiles:
 
     path: Path
 
-    def write(self, kind: str, suffix: str, content: "bytes | pa.Buffer") -> FileRef:
+    def _write(self, kind: str, suffix: str, pieces: Sequence["bytes | pa.Buffer"]) -> FileRef:
         # A name is never used twice, so no write can touch a file that a manifest names.
         name = f"{kind}-{secrets.token_hex(8)}.{suffix}"
-        write_synced(self.path / name, content)
-        return FileRef(name, len(content), xxhash.xxh3_64_hexdigest(memoryview(content)))
+        checksum = xxhash.xxh3_64()
+        for piece in pieces:
+            checksum.update(memoryview(piece))
+        write_synced(self.path / name, pieces)
+        return FileRef(name, sum(map(len, pieces)), checksum.hexdigest())
 
     def read(self, ref: FileRef) -> "pa.Buffer":
         """The file's bytes, only once they have passed their checksum."""
@@ -84,16 +97,10 @@ class DataFiles:
     def write_table(self, kind: str, table: "pa.Table | pa.RecordBatch") -> FileRef:
         import pyarrow as pa
 
-        def fill(sink: pa.NativeFile) -> None:
-            with pa.ipc.new_file(sink, table.schema) as writer:
-                writer.write(table)
-
-        # Measuring first costs nothing, and saves growing the buffer by copying it.
-        measure = pa.MockOutputStream()
-        fill(measure)
-        content = pa.allocate_buffer(measure.size())
-        fill(pa.FixedSizeBufferWriter(content))
-        return self.write(kind, "arrow", content)
+        sink: Any = _Pieces()
+        with pa.ipc.new_file(sink, table.schema) as writer:
+            writer.write(table)
+        return self._write(kind, "arrow", sink.pieces)
 
     def read_table(self, ref: FileRef) -> "pa.Table":
         import pyarrow as pa
@@ -105,7 +112,7 @@ class DataFiles:
 
         content = io.BytesIO()
         np.savez(content, allow_pickle=False, **arrays)
-        return self.write(kind, "npz", content.getvalue())
+        return self._write(kind, "npz", [content.getvalue()])
 
     def read_arrays(self, ref: FileRef) -> dict[str, "NDArray[Any]"]:
         import numpy as np

@@ -160,7 +160,7 @@ class Writer:
         with writing_to(root):
             if data.exists():
                 sync_folder(data)
-            write_synced(root / _NEXT_MANIFEST, text.encode())
+            write_synced(root / _NEXT_MANIFEST, [text.encode()])
             os.replace(root / _NEXT_MANIFEST, root / _MANIFEST)  # noqa: PTH105
             before, self.content = self.content, json.loads(text)["job"]
             sync_folder(root)

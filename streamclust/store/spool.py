@@ -61,7 +61,9 @@ class SpoolWriter:
                 return None
             # Codes widen as the vocabulary grows, so the last batch has the type that fits all.
             schema = present[-1].schema
-            return self._files.write_table(kind, pa.Table.from_batches(alike(present, schema)))
+            # As one batch, every scan can use it where it lies.
+            whole = pa.Table.from_batches(alike(present, schema)).combine_chunks()
+            return self._files.write_table(kind, whole)
 
         items = joined("items", [part.rows for part in parts])
         assert items is not None

@@ -66,7 +66,8 @@ def test_the_simulation_notices_a_missing_sync(tmp_path, monkeypatch):
     root.mkdir()
     with monkeypatch.context() as patch:
         patch.setattr(
-            "streamclust.store.files.write_synced", lambda path, content: path.write_bytes(content)
+            "streamclust.store.files.write_synced",
+            lambda path, pieces: path.write_bytes(b"".join(pieces)),
         )
         images = crash_images(root, monkeypatch, FIRST)
     shutil.rmtree(root)
