@@ -7,6 +7,8 @@ import pyarrow as pa
 import pytest
 
 import streamclust as sc
+from streamclust.explain.report.canvas import drawing
+from streamclust.explain.report.charts import comparison_map
 from tests.explain.samples import HOSTILE, HOSTILE_COLUMN, Page, blobs, hostile_table
 from tests.jobs import fitted, folder_bytes, grouped_table, keyed_baskets, parquet
 
@@ -192,3 +194,15 @@ def test_a_model_and_findings_write_their_reports_without_a_job(tmp_path):
     found = sc.correlations(pa.table({"x": range(50), "twice": range(0, 100, 2)}))
     found.report(tmp_path / "found.html")
     assert found[0].equation in (tmp_path / "found.html").read_text()
+    assert "<title>Correlations</title>" in (tmp_path / "found.html").read_text()
+
+
+def test_the_compared_values_each_have_a_figure(tmp_path):
+    land = ["home"] * 185 + ["abroad"] * 8 + ["island"] * 6 + ["reef"]
+    table = pa.table({"a": [str(j // 200) for j in range(2600)], "land": land + ["home"] * 2400})
+    job = fitted(tmp_path, sc.Source(table, columns="a"), sc.Clope(2))
+    found = job.describe(compare="land")
+    with drawing() as canvas:
+        drawn = comparison_map(canvas, found.clusters[:13], found.comparison)
+    assert drawn.names == ["home", "abroad", "island"]
+    assert Page(drawn.cells).texts[-2:] == ["4", "3"]

@@ -33,6 +33,8 @@ class Map:
 
     names: list[str]
     cells: Markup
+    #: Whether a phone has room for only some of its clusters.
+    wide: bool
 
 
 def sizes(canvas: Canvas, clusters: Sequence[Cluster]) -> Markup:
@@ -113,18 +115,24 @@ def subspace_map(canvas: Canvas, clusters: Sequence[Cluster]) -> Map:
 
 
 def comparison_map(canvas: Canvas, clusters: Sequence[Cluster], crossed: Comparison) -> Map:
-    values = crossed.values[:_USUAL_MAP_ROWS]
+    """Of the commonest values, without those that would leave their row blank."""
+    values = crossed.values
     counts = [crossed.counts.get(cluster.cluster, {}) for cluster in clusters]
     cells = np.array([[own.get(value, 0) for own in counts] for value in values])
     shares = cells / np.maximum([sum(own.values()) for own in counts], 1)
-    return _share_map(canvas, values, clusters, shares, "Heat map of the compared column")
+    most = shares.max(axis=1)
+    shown = np.flatnonzero(most >= min(0.02, most.max()))[:_USUAL_MAP_ROWS]
+    names = [values[j] for j in shown]
+    return _share_map(canvas, names, clusters, shares[shown], "Heat map of the compared column")
 
 
 def _share_map(
     canvas: Canvas, names: list[str], clusters: Sequence[Cluster], shares: Matrix, title: str
 ) -> Map:
     least = 0.05 if len(clusters) <= 12 else 0.2
-    texts = [[f"{100 * s:.0f}" if s >= least else "" for s in row] for row in shares]
+    # Each row's highest share is written however low it is, since the row is there for its sake.
+    written = shares >= shares.max(axis=1, keepdims=True).clip(0.01, least)
+    texts = np.where(written, np.char.mod("%.0f", 100 * shares), "").tolist()
     # With a large vocabulary no share is high, and the map would be blank.
     return _heat_map(canvas, names, clusters, shares / max(shares.max(), 1e-9), texts, title)
 
@@ -142,7 +150,7 @@ def _heat_map(
     """Colours run to 1, from 0 or if `signed` from -1. A NaN leaves its cell blank."""
     longest = max(_pixels(visible(text[:12])) for row in texts for text in row)
     roomy = max(longest + 10, 44, 280 / len(clusters))
-    cell = float(np.clip(min(roomy, 800 / len(clusters)), 26, 90))
+    cell = float(np.clip(min(roomy, 780 / len(clusters)), 26, 90))
     # The style sheet gives the heading and the names the same heights.
     axes = canvas.axes(24 + 20 * len(names), cell * len(clusters), (24, 0, 0, 0))
     colours = (_SIGNED if signed else _SHARES).with_extremes(bad="#ffffff")
@@ -157,15 +165,18 @@ def _heat_map(
                 colour = "white" if abs(values[y, x]) > 0.48 else INK
                 text = _fitted(text, (cell - 2) * 12 / 10.5)
                 axes.text(x + 0.5, y + 0.69, text, ha="center", color=colour, size=10.5)
-    return Map(names, canvas.svg(axes, title))
+    return Map(names, canvas.svg(axes, title), wide=len(clusters) > 5)
 
 
 def _pixels(text: str) -> float:
     """A little more than the text takes at the charts' size, in any usual font."""
-    return sum(
-        3.8 if c in " ,.:;'il" else 9.0 if c.isupper() or c in "mw" else 6.8 * width(c)
-        for c in text
-    )
+
+    def of(c: str) -> float:
+        if not c.isascii():
+            return 12.5 if width(c) == 2 else 9.0 if c.isupper() else 7.8
+        return 3.8 if c in " ,.:;'il" else 9.0 if c.isupper() or c in "mw" else 6.8
+
+    return sum(map(of, text))
 
 
 def _fitted(text: str, room: float) -> str:
