@@ -4,7 +4,6 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
@@ -23,12 +22,13 @@ from streamclust.explain.profiles import Cluster, profiles
 from streamclust.methods.base import NO_CLUSTER, Labels, Method
 from streamclust.methods.merging import merged
 from streamclust.methods.registry import method_from
+from streamclust.names import suggestion
 from streamclust.options import Options, OutputArguments
-from streamclust.prediction import predict, spilled
+from streamclust.prediction import predict, predict_to
 from streamclust.resources import UNBOUNDED
 from streamclust.result import Result
 from streamclust.settings import source_from
-from streamclust.sinks.output import refuse_overwriting, sink_for, write
+from streamclust.sinks.output import refuse_overwriting
 from streamclust.sources.source import Source
 from streamclust.store.files import writing_to
 from streamclust.store.folder import JobFolder
@@ -80,7 +80,7 @@ class Model:
         for cluster in self.clusters:
             if cluster.cluster == number:
                 return cluster
-        raise KeyError(number)
+        raise KeyError(f"There is no cluster {number!r}.")
 
     def describe(self) -> "Description":
         """What each cluster is. For typical rows, which a model lacks, use `Job.describe`."""
@@ -95,7 +95,7 @@ class Model:
         """Write the report of `describe`. For typical rows and history, use `Job.report`."""
         from streamclust.explain.report import write_report
 
-        write_report(path, self.describe)
+        write_report(path, self.describe, self._folder)
 
     def predict(
         self,
@@ -109,45 +109,43 @@ class Model:
 
         Columns are matched by name. What `source` leaves unsaid is as it was for the fit.
         """
-        resources = Options.parse(memory=memory, threads=threads, scheduler=scheduler).resources(
-            None
-        )
+        options = Options.parse(memory=memory, threads=threads, scheduler=scheduler)
         source = source if isinstance(source, Source) else Source(source)
-        return predict(self._snapshot, self._label, source, resources, Control())
+        return predict(self._snapshot, self._label, source, options.resources(None), Control())
 
     def write_predictions(self, source: Source | Any, **options: Unpack[OutputArguments]) -> None:
         """As `predict`, to the file or table that `output` or `output_table` names."""
+        known = list(OutputArguments.__annotations__)
+        if strange := sorted(options.keys() - known):
+            raise InputError(f"There is no option {strange[0]!r}.{suggestion(strange[0], known)}")
         source = source if isinstance(source, Source) else Source(source)
         self._predict_to(source, Options.parse(**options), Control())
 
     def _predict_to(self, source: Source, options: Options, control: Control) -> None:
-        resources = options.resources(None)
-        if options.output:
-            refuse_overwriting(source_from(self._snapshot.settings), options.output)
-        sink = sink_for(source, options, resources, self._folder)
-        if sink is None:
-            raise InputError("Say where the labels go, with --output or --output-table.")
-        sink.check()
-        # A database file cannot be read and written at once, so a table is written afterwards.
-        labels = predict(self._snapshot, self._label, source, resources, control)
-        with spilled(labels) if options.output_table else nullcontext(labels) as ready:
-            write(ready, sink, control)
+        predict_to(self._snapshot, self._label, source, options, control, self._folder)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one small file that `Model.load` reads, with no need of the job folder."""
         target = Path(path).expanduser().absolute()
+        refuse_overwriting(source_from(self._snapshot.settings), str(target))
         if target.exists() and not _is_model(target):
             raise InputError(
                 f"{path} exists and is not a streamclust model. It was left as it is; "
                 "name another file."
             )
+        if self._folder and self._folder.owns(target):
+            raise InputError(f"{path} is a place that the job needs for itself. Name another.")
+        if not target.resolve().parent.is_dir():
+            raise InputError(f"There is no folder {target.parent} for the model. Create it first.")
         with writing_to(target), replacing(target.resolve()) as file:
             np.savez_compressed(file, allow_pickle=False, **self._to_arrays())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Model":
+        """From a file that `save` wrote. For a job's folder, use `Job.open(path).model`."""
+        file = Path(path).expanduser()
         try:
-            with zipfile.ZipFile(Path(path).expanduser()) as archive:
+            with zipfile.ZipFile(file) as archive:
                 arrays = {}
                 for name in archive.namelist():
                     # Reading a member whole is what checks its CRC.
@@ -158,6 +156,8 @@ class Model:
             raise
         except FileNotFoundError:
             raise InputError(f"There is no model file {path}.") from None
+        except PermissionError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}.") from None
         except (
             OSError,
             zipfile.BadZipFile,
@@ -168,8 +168,10 @@ class Model:
             NotImplementedError,
             RuntimeError,
         ) as error:
+            if _is_model(file):
+                raise InputError(f"The model {path} is damaged. Save it again.") from error
             raise InputError(
-                f"{path} is not a streamclust model, or it is damaged. Save it again."
+                f"{path} is not a streamclust model, which is a file that `save` wrote."
             ) from error
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -18,8 +18,9 @@ def listing(names: Iterable[str]) -> str:
 
 def suggestion(name: str, known: Sequence[str]) -> str:
     """A sentence that offers the nearest known name, or nothing if none is near."""
-    folded = {_fold(candidate): candidate for candidate in known}
-    near = difflib.get_close_matches(_fold(name), folded, n=1)
+    # The dashes that all flags share would make any two of them look alike.
+    folded = {_fold(candidate).lstrip("-"): candidate for candidate in known}
+    near = difflib.get_close_matches(_fold(name).lstrip("-"), folded, n=1)
     return f" Did you mean {folded[near[0]]!r}?" if near else ""
 
 

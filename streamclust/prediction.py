@@ -3,7 +3,7 @@
 import logging
 import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -23,11 +23,17 @@ from streamclust.encoding.shape import Shape, shape_like
 from streamclust.errors import InputError
 from streamclust.methods.base import Labels
 from streamclust.names import listing
+from streamclust.options import Options
 from streamclust.resources import Resources
+from streamclust.scratch import with_scratch
+from streamclust.settings import source_from
+from streamclust.sinks.output import refuse_overwriting, sink_for, write
 from streamclust.sources.cursor import Cursor
+from streamclust.sources.database import database_file
 from streamclust.sources.parquet import ParquetPart
 from streamclust.sources.source import Source
 from streamclust.store.files import DataFiles
+from streamclust.store.folder import JobFolder
 from streamclust.store.snapshot import Snapshot
 from streamclust.store.spool import SpoolWriter, alike, read_encoded
 from streamclust.workers import in_parts, workers_at
@@ -50,13 +56,48 @@ def predict(
     return pa.RecordBatchReader.from_batches(first.schema, chain([first], rest))
 
 
+def predict_to(
+    model: Snapshot,
+    label: Labeller,
+    source: Source,
+    options: Options,
+    control: Control,
+    folder: JobFolder | None,
+) -> None:
+    """Write the labels where `options` says, and spill there too. `folder` is the model's job."""
+    if options.output:
+        refuse_overwriting(source_from(model.settings), options.output)
+    with with_scratch(options.resources(None), _output_file(source, options)) as resources:
+        sink = sink_for(source, options, resources, folder)
+        if sink is None:
+            raise InputError("Say where the labels go, with --output or --output-table.")
+        sink.check()
+        labels = predict(model, label, source, resources, control)
+        # A database file cannot be read and written at once, so a table is written afterwards.
+        with nullcontext(labels) if options.output else _spilled(labels, resources, control) as out:
+            write(out, sink, control)
+
+
+def _output_file(source: Source, options: Options) -> Path | None:
+    if options.output:
+        return Path(options.output)
+    if options.output_url is not None:
+        return database_file(options.output_url)
+    return database_file(source.data) if source._is_database else None
+
+
 @contextmanager
-def spilled(labels: pa.RecordBatchReader) -> Iterator[pa.RecordBatchReader]:
+def _spilled(
+    labels: pa.RecordBatchReader, resources: Resources, control: Control
+) -> Iterator[pa.RecordBatchReader]:
     """The same labels from a temporary file, once the source has been read and closed."""
-    with tempfile.TemporaryFile() as file:
+    with tempfile.TemporaryFile(dir=resources.scratch) as file:
         with pa.ipc.new_stream(file, labels.schema) as writer:
+            done = 0
             for batch in labels:
                 writer.write(batch)
+                done += len(batch)
+                control.report("read", done)
         file.seek(0)
         yield pa.ipc.open_stream(file)
 
@@ -73,13 +114,14 @@ def _batches(
     model: Snapshot, label: Labeller, source: Source, resources: Resources, control: Control
 ) -> Iterator[pa.RecordBatch]:
     with ExitStack() as stack:
-        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="streamclust-"))
-        resources = replace(resources, scratch=Path(scratch))
+        if resources.scratch is None:
+            resources = stack.enter_context(with_scratch(resources))
         cursor = stack.enter_context(source._reading(resources))
         shape = shape_like(model.shape, source, cursor)
         if model.shape.key and not shape.key:
             log.warning(
-                f"{cursor.name} lacks the key {listing(model.shape.key)}, so the labels have `row`."
+                f"The key {listing(model.shape.key)} is not in {cursor.name}, so the labels have "
+                "`row`."
             )
         if "score" in map(str.casefold, shape.key):
             raise InputError("The key column 'score' has the name that the scores need. Rename it.")
@@ -160,6 +202,7 @@ def _read(
     rows, opened = 0, iter(cursor.read(shape.needed(), key=shape.key))
     with closing(control.ahead(opened, cursor.interrupt)) as batches:
         for batch in batches:
+            control.check()
             yield from encoder.encode(batch.data, cursor.schema, rows)
             rows += len(batch.data)
 

@@ -1,5 +1,6 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from numbers import Integral
@@ -198,6 +199,8 @@ def _is_frame(X: Any) -> bool:
 
 
 def _form_of(X: Any) -> _Form:
+    if isinstance(X, str | os.PathLike | Source):
+        raise InputError("X must be data in memory. For a file, use streamclust.cluster.")
     if sparse.issparse(X):
         return "matrix"
     if _is_frame(X):

@@ -92,6 +92,57 @@ def test_save_replaces_only_a_model(tmp_path):
     model.save(tmp_path / "m.model")
     with pytest.raises(sc.InputError, match="is not a streamclust model"):
         model.save(tmp_path / "job" / "manifest.json")
+    with pytest.raises(sc.InputError, match="is not a streamclust model"):
+        sc.Model.load(tmp_path / "job" / "manifest.json")
+
+
+@pytest.mark.parametrize(
+    ("write", "name", "cause"),
+    [
+        (sc.Model.save, "job/streamclust.lock", "needs for itself"),
+        (sc.Model.save, "job/scratch", "needs for itself"),
+        (sc.Model.save, "rows/m.parquet", "become part of it"),
+        (sc.Model.save, "nowhere/m", "no folder"),
+        (sc.Model.report, "job/data/r.html", "what it reports on"),
+    ],
+)
+def test_a_model_writes_over_nothing_that_matters(tmp_path, write, name, cause):
+    rows = parquet(tmp_path / "rows" / "a.parquet", pa.table({"a": ["x", "y"]})).parent
+    model = fitted(tmp_path / "job", rows).model
+    before = folder_bytes(tmp_path)
+    with pytest.raises(sc.InputError, match=cause):
+        write(model, tmp_path / name)
+    assert folder_bytes(tmp_path) == before
+
+
+def test_arguments_that_mean_nothing_are_refused(tmp_path):
+    job = fitted(tmp_path / "job", BASKETS)
+    with pytest.raises(sc.InputError, match="no option 'time_limit'"):
+        job.model.write_predictions(BASKETS, output=tmp_path / "out.csv", time_limit=1)
+    with pytest.raises(sc.InputError, match="top"):
+        job.model.clusters[0].items(-1)
+    with pytest.raises(sc.InputError, match="one column"):
+        job.describe(compare=["a"])
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "predict job lines.parquet --output out/labels.csv",
+        "predict job lines.parquet --output-table labels --output-url out/labels.sqlite",
+        "report job --compare id --output out/report.html",
+    ],
+)
+def test_spills_go_beside_the_output_and_are_removed(tmp_path, cli, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    lines = parquet(tmp_path / "lines.parquet", lines_of(keyed_baskets(50)))
+    job = fitted("job", sc.Source(lines, key="id", item="sku"))
+    before = folder_bytes(job.path)
+    (tmp_path / "out").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "absent"))
+    assert cli(*command.split()).status == 0
+    assert [f"out/{path.name}" for path in (tmp_path / "out").iterdir()] == command.split()[-1:]
+    assert folder_bytes(job.path) == before
 
 
 def test_a_text_file_is_read_as_the_fitted_one_was(tmp_path, cli):

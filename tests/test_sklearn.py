@@ -154,3 +154,9 @@ def test_fractions_are_cut_into_ranges_and_whole_numbers_are_categories():
 def test_misuse_is_named(use, cause):
     with pytest.raises(ValueError, match=cause):
         use()
+
+
+def test_a_path_is_not_taken_for_data(tmp_path):
+    (tmp_path / "a.csv").write_text("a,b\nx,y\n")
+    with pytest.raises(ValueError, match="data in memory"):
+        CategoricalClustering().fit(str(tmp_path / "a.csv"))

@@ -29,7 +29,10 @@ class Parser(argparse.ArgumentParser):
         known, rest = super().parse_known_args(*args, **kwargs)
         if rest:
             flags = [flag for action in self._actions for flag in action.option_strings]
-            near = suggestion(rest[0].partition("=")[0], flags)
+            if rest[0].startswith("-"):
+                near = suggestion(rest[0].partition("=")[0], flags)
+            else:
+                near = " Join several columns with commas, and put a glob in quotes."
             self.error(f"unrecognized argument {rest[0]}.{near}")
         return known, rest
 
@@ -49,6 +52,7 @@ def add_command(
         usage=f"%(prog)s {usage}",
         epilog=f"examples:\n{examples}",
     )
+    parser.register("type", None, _filled)
     parser.add_argument(
         "--debug",
         action="store_true",
@@ -62,9 +66,16 @@ def add_json(parser: Parser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
+def _filled(text: str) -> str:
+    """An empty value is most often an unset shell variable, and must not pass for the default."""
+    if not text:
+        raise argparse.ArgumentTypeError("the value is empty")
+    return text
+
+
 def names(text: str) -> list[str]:
     """A,B as a list. A name that holds a comma goes in double quotes."""
-    return next(csv.reader([text], skipinitialspace=True), [])
+    return next(csv.reader([_filled(text)], skipinitialspace=True))
 
 
 def add_source(parser: Parser, *, baskets: bool = True, choose_columns: bool = True) -> None:
@@ -107,6 +118,7 @@ def add_missing(group: "argparse._ArgumentGroup") -> None:
     group.add_argument(
         "--missing",
         metavar="TEXT",
+        type=str,  # which may be empty
         action="append",
         help="a value that means none; repeatable (NULL and empty always do)",
     )

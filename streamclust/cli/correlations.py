@@ -5,10 +5,9 @@ from dataclasses import fields
 from typing import TYPE_CHECKING
 
 from streamclust.cli import arguments as shared
-from streamclust.cli.progress import PAUSED, watched
+from streamclust.cli.progress import PAUSED, say_paused, watched
 from streamclust.cli.terminal import say, show, show_json, table
 from streamclust.options import Options
-from streamclust.units import plural
 
 if TYPE_CHECKING:
     from streamclust.correlation_search import Correlations
@@ -73,7 +72,7 @@ def run(arguments: argparse.Namespace) -> int:
         say("Stopped. To be able to resume a search, give --job.")
         raise KeyboardInterrupt
     if result is None:
-        say("Paused at a checkpoint. Run the same command again to go on.")
+        say_paused(arguments)
     if arguments.json:
         paused = {"state": "paused", "correlations": None}
         show_json(paused if result is None else result.to_dict())
@@ -83,14 +82,12 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _show(result: "Correlations") -> None:
-    searched = f"among {plural(len(result.columns), 'column')} and {plural(result.rows, 'row')}"
     if not result:
-        show(f"No correlation {searched}. A higher --epsilon or a lower --delta asks for less.")
+        show(f"{result._headline}. A higher --epsilon or a lower --delta asks for less.")
         return
     shown = result[:_MOST_SHOWN]
-    rows = [[each._percent, f"{each.objective:.2g}", str(each)] for each in shown]
-    show(f"{plural(len(result), 'correlation')} {searched}, strongest first.", "")
-    show(*table(["support", "objective", "equation"], rows, ">><"))
+    show(f"{result._headline}, strongest first.", "")
+    show(*table(["support", "objective", "equation"], [each._cells for each in shown], ">><"))
     if len(result) > len(shown):
         show(f"and {len(result) - len(shown):,} more, which --json lists")
     if units := {name: unit for each in shown for name, unit in each.units.items()}:

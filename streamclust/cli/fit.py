@@ -5,8 +5,8 @@ from dataclasses import fields
 from typing import TYPE_CHECKING
 
 from streamclust.cli import arguments as shared
-from streamclust.cli.progress import PAUSED, watched
-from streamclust.cli.terminal import say, show, show_json, table
+from streamclust.cli.progress import PAUSED, say_paused, watched
+from streamclust.cli.terminal import show, show_json, table
 from streamclust.errors import InputError
 from streamclust.methods.registry import CLASSES, method_class
 from streamclust.options import OptionArguments
@@ -157,8 +157,7 @@ def run(arguments: argparse.Namespace) -> int:
         job = Job(arguments.job, source, method, restart=arguments.restart, **options)
         status = job._run(control)
     if status.state != "done":
-        again = "it again without --restart" if arguments.restart else "the same command again"
-        say(f"Paused at a checkpoint. Run {again} to go on.")
+        say_paused(arguments)
     if arguments.json:
         show_json(status.to_dict())
     elif status.state == "done":

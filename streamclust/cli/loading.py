@@ -49,7 +49,7 @@ def source_at(arguments: argparse.Namespace) -> "Source":
     return source if arguments.source is None else replace(source, data=arguments.source)
 
 
-def description_at(arguments: argparse.Namespace) -> "Description":
+def description_at(arguments: argparse.Namespace, output: Path | None = None) -> "Description":
     from streamclust.explain.description import describe_job
 
     if arguments.source is not None and arguments.compare is None:
@@ -65,7 +65,13 @@ def description_at(arguments: argparse.Namespace) -> "Description":
         # Only a comparison takes long enough to need a progress bar.
         with watched(arguments) if arguments.compare else nullcontext(Control()) as control:
             return describe_job(
-                folder, source, resources, control, column=arguments.compare, **typical
+                folder,
+                source,
+                resources,
+                control,
+                column=arguments.compare,
+                output=output,
+                **typical,
             )
     except Pause:
         raise KeyboardInterrupt from None

@@ -37,7 +37,7 @@ def watched(arguments: argparse.Namespace) -> Iterator[Control]:
     limit, every = (getattr(arguments, name, None) for name in ("time_limit", "checkpoint_every"))
     control = Control(
         time_limit=None if limit is None else units.duration(limit, "--time-limit"),
-        checkpoint_every=units.duration(every or 30, "--checkpoint-every"),
+        checkpoint_every=units.duration(30 if every is None else every, "--checkpoint-every"),
     )
     asked: list[int] = []
 
@@ -62,6 +62,11 @@ def watched(arguments: argparse.Namespace) -> Iterator[Control]:
         display.close()
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def say_paused(arguments: argparse.Namespace) -> None:
+    again = "it again without --restart" if arguments.restart else "the same command again"
+    say(f"Paused at a checkpoint. Run {again} to go on.")
 
 
 class _Lines(logging.Handler):

@@ -1,6 +1,7 @@
 """streamclust report"""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from streamclust.cli import arguments as shared
@@ -38,13 +39,14 @@ def run(arguments: argparse.Namespace) -> int:
     from streamclust.explain import report
 
     path, folder = arguments.output, JobFolder(arguments.job)
+    describe = partial(description_at, arguments, Path(path).expanduser())
     if Path(arguments.job).is_file():
-        report.write_report(path, lambda: description_at(arguments), saved=Path(arguments.job))
+        report.write_report(path, describe, saved=Path(arguments.job))
     elif (folder.read() or {}).get("kind") == KIND:
-        if arguments.compare is not None:
-            raise InputError(f"--compare is for clusters, and {folder.path} holds correlations.")
+        for name in shared.given(arguments, "compare", "source"):
+            raise InputError(f"--{name} is for clusters, and {folder.path} holds correlations.")
         report.write_correlations(path, folder)
     else:
-        report.write_report(path, lambda: description_at(arguments), folder, source_at(arguments))
+        report.write_report(path, describe, folder, source_at(arguments))
     say(f"Wrote the report to {path}.")
     return 0

@@ -84,7 +84,10 @@ def _show(status: Status) -> None:
 
 def _show_search(search: dict[str, Any]) -> None:
     show(f"State:    {search['state']}{_whereabouts(search['progress'])}", "Method:   CARE")
-    show(*(f"Found:    {each['equation']}" for each in search.get("correlations", ())))
+    strongest = search.get("correlations", ())
+    show(*(f"Found:    {each['equation']}" for each in strongest))
+    if rest := search.get("findings", 0) - len(strongest):
+        show(f"          and {rest:,} more")
 
 
 def _whereabouts(progress: dict[str, Any] | None) -> str:

@@ -62,7 +62,8 @@ def correlations(
     with control.on_ctrl_c():
         result = find(source, settings, options, control, job, restart=restart, max_sets=max_sets)
     if result is None:
-        raise PausedError("Paused at a checkpoint. Make the same call again to go on.")
+        again = "the call again without `restart`" if restart else "the same call again"
+        raise PausedError(f"Paused at a checkpoint. Make {again} to go on.")
     return result
 
 

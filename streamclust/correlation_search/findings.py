@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, overload
 
+from streamclust.text import percent, visible
 from streamclust.units import plural
 
 
@@ -41,9 +42,9 @@ class Correlation:
         return shown | {"others": [other.to_dict() for other in self.others]}
 
     @property
-    def _percent(self) -> str:
-        """Never 100% while a row is against it."""
-        return f"{min(self.support, 0.999) if self.support < 1 else 1:.1%}"
+    def _cells(self) -> list[str]:
+        """Its line in a table of support, objective and equation."""
+        return [percent(self.support), f"{self.objective:.2g}", str(self)]
 
     def __str__(self) -> str:
         return " and ".join(each.equation for each in (self, *self.others))
@@ -79,7 +80,8 @@ class Correlations(Sequence[Correlation]):
 
     def to_dict(self) -> dict[str, Any]:
         """As in the JSON output."""
-        facts = {name: value for name, value in vars(self).items() if name != "_findings"}
+        names = ("rows", "columns", "set_aside", "sets", "pruned", "warnings")
+        facts = {name: getattr(self, name) for name in names}
         return {"state": "done", **facts, "correlations": [each.to_dict() for each in self]}
 
     def report(self, path: str | os.PathLike[str]) -> None:
@@ -93,8 +95,12 @@ class Correlations(Sequence[Correlation]):
 
         return correlations_html(self)
 
+    @property
+    def _headline(self) -> str:
+        searched = f"{plural(len(self.columns), 'column')} and {plural(self.rows, 'row')}"
+        return f"{plural(len(self), 'correlation')} among {searched}"
+
     def __repr__(self) -> str:
-        title = f"{plural(len(self), 'correlation')} in {plural(self.rows, 'row')}"
-        lines = [f"{each._percent:>7}  {each.objective:>9.2g}  {each}" for each in self[:20]]
+        lines = [visible("{:>7}  {:>9}  {}".format(*each._cells)) for each in self[:20]]
         header = ["support  objective  equation"] if lines else []
-        return "\n".join([title, *header, *lines, *(["..."] if len(self) > 20 else [])])
+        return "\n".join([self._headline, *header, *lines, *(["..."] if len(self) > 20 else [])])

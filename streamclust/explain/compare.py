@@ -1,11 +1,10 @@
 """Crosses a job's clusters with a column of its source, which it has to read again."""
 
 import json
-import tempfile
 from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ from streamclust.methods.entropy.unlike import adjusted_mutual_information
 from streamclust.names import resolve
 from streamclust.resources import Resources
 from streamclust.result import Result
+from streamclust.scratch import with_scratch
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.source import Source
 from streamclust.store.manifest import read_manifest
@@ -83,22 +83,28 @@ class Comparison:
 
 
 def compare(
-    result: Result, source: Source, column: str, resources: Resources, control: Control
+    result: Result,
+    source: Source,
+    column: str,
+    resources: Resources,
+    control: Control,
+    output: Path | None,
 ) -> Comparison:
+    """It spills beside `output`, if the comparison is bound for a file."""
+    if not isinstance(column, str):
+        raise InputError(f"--compare takes the name of one column, not {column!r}.")
     if source.data is None:
         raise InputError(
             "--compare reads the source again, and this job's rows came from memory. In Python, "
             "pass them to Job.open as `source`."
         )
     shape = result.model().shape
-    with tempfile.TemporaryDirectory(prefix="streamclust-") as scratch:
-        resources = replace(resources, scratch=Path(scratch))
-        with source._reading(resources) as cursor:
-            crossing = _Crossing(result, cursor, column, control)
-            if shape.key:
-                crossing.by_key(resources)
-            else:
-                crossing.by_number()
+    with with_scratch(resources, output) as resources, source._reading(resources) as cursor:
+        crossing = _Crossing(result, cursor, column, control)
+        if shape.key:
+            crossing.by_key(resources)
+        else:
+            crossing.by_number()
     clustered_on = {*shape.item_columns, *shape.number_columns, shape.item}
     return crossing.comparison(used=crossing.column in clustered_on)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -145,15 +146,16 @@ def describe_job(
     *,
     column: str | None = None,
     typical: int = 3,
+    output: Path | None = None,
 ) -> Description:
     """Of one run throughout: if a writer replaces that run meanwhile, this starts again."""
     typical = whole_number(typical, "typical", 0)
     for _ in range(_ATTEMPTS):
         result = Result.of(folder)
         try:
-            crossed = (
-                None if column is None else compare(result, source, column, resources, control)
-            )
+            crossed = None
+            if column is not None:
+                crossed = compare(result, source, column, resources, control, output)
             return replace(_described(result, typical), comparison=crossed)
         except JobDamagedError:
             if not result._superseded():

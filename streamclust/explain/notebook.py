@@ -54,14 +54,10 @@ def job_html(job: "Job") -> str:
 
 
 def correlations_html(found: "Correlations") -> str:
-    rows = [[c._percent, f"{c.objective:.2g}", str(c)] for c in found[:_MOST_ROWS]]
+    rows = [each._cells for each in found[:_MOST_ROWS]]
     rest = len(found) - len(rows)
     notes = [f"And {rest:,} more."] * bool(rest) + [f"Warning: {w}" for w in found.warnings]
-    heading = (
-        f"{plural(len(found), 'correlation')} among {plural(len(found.columns), 'column')} and "
-        f"{plural(found.rows, 'row')}."
-    )
-    return _display(heading, ["support", "objective", "equation"], rows, ">><", notes)
+    return _display(f"{found._headline}.", ["support", "objective", "equation"], rows, ">><", notes)
 
 
 def _telling(cluster: "Cluster") -> str:

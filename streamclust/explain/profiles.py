@@ -12,6 +12,7 @@ from streamclust.explain.moments import Moments
 from streamclust.explain.naming import names_of
 from streamclust.methods.base import Layout
 from streamclust.methods.subspace import subspaces
+from streamclust.units import whole_number
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Cluster:
 
     def items(self, top: int | None = 10) -> list[Item]:
         """The most telling items first, by share times log lift: a rare item cannot win on lift."""
-        order = self._ranked(top)[0]
+        order = self._ranked(None if top is None else whole_number(top, "top", 0))[0]
         codes, counts = self._codes[order], self._counts[order]
         share = counts / self.n
         columns = (counts.tolist(), share.tolist(), (share / self._overall[codes]).tolist())

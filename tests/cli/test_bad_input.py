@@ -54,6 +54,12 @@ def here(tmp_path, monkeypatch):
         ("shop.parquet --memory 512", "--memory at least 128MB"),
         ("shop.parquet --output labels.xlsx", r"\.parquet, \.csv"),
         ("shop.parquet --output-table labels", "needs --output-url"),
+        ("shop.parquet other.parquet", "put a glob in quotes"),
+        ("shop.parquet --jam", r"unrecognized argument --jam\.$"),
+        *(
+            (f"shop.parquet --{name}=", f"--{name}: the value is empty")
+            for name in ("key", "columns", "item", "table", "output-table", "job")
+        ),
         ("shop.parquet --repulsoin 2", "Did you mean '--repulsion'"),
     ],
 )

@@ -194,7 +194,7 @@ def test_the_command_prints_equations_or_json(tmp_path, capsys):
     assert "\x1b" not in out + err
     assert main(["correlations", str(path), "--json"]) == 0
     assert json.loads(capsys.readouterr().out) == sc.correlations(path).to_dict()
-    assert (
-        main(["correlations", str(path), "--job", str(tmp_path / "j"), "--time-limit", "0"]) == 75
-    )
+    pausing = ["--job", str(tmp_path / "j"), "--time-limit", "0", "--restart"]
+    assert main(["correlations", str(path), *pausing]) == 75
+    assert "again without --restart" in capsys.readouterr().err
     assert main(["correlations", str(path), "--delta", "2"]) == 2
