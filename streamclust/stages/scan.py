@@ -53,7 +53,7 @@ def record_scan(work: Work, *, settled: bool) -> Scan:
         f"Scan {done.number}: {plural(done.moved, 'row')} moved, {plural(clusters, 'cluster')}, "
         f"objective {done.objective:.6g}, {done.seconds:.2f} s."
     )
-    if run.converged or run.kind == "append" or done.number >= work.options.max_scans:
+    if run.converged or run.kind == "append" or used_up(run, work.options.max_scans):
         run.stage = "done"
     else:
         work.save_model()

@@ -18,7 +18,7 @@ from streamclust.stages.read import RowsError
 from streamclust.stages.unlike import classes_of
 from streamclust.stages.work import Work, log, shape_used
 from streamclust.store.manifest import Place
-from streamclust.store.snapshot import Snapshot
+from streamclust.store.snapshot import Snapshot, space_in
 from streamclust.units import plural
 
 Survey = Callable[[Space], SpoolDataset]
@@ -119,7 +119,7 @@ def _extended(work: Work, shape: Shape) -> Snapshot:
     """The last model, with room for the items that the appended rows brought."""
     assert work.previous.model is not None
     arrays = work.files.read_arrays(work.previous.model)
-    space = Snapshot.from_arrays(arrays, work.resources).space
+    space = space_in(arrays)
     if not space.pruned:
         read = work.items_of(work.run.spool, work.run)
         unseen = read.select(read.codes_in(space.items) == UNKNOWN, space.items.columns)

@@ -80,21 +80,7 @@ class Snapshot:
         cls, arrays: Mapping[str, NDArray[Any]], resources: Resources, grown: Space | None = None
     ) -> "Snapshot":
         """`grown` is the model's own space with more items after its last, for an append."""
-        header = json.loads(arrays["header"].tobytes())
-        if header["format"] != FORMAT or header["version"] > VERSION:
-            raise InputError(
-                f"The model has format version {header['version']}, and this streamclust reads up "
-                f"to {VERSION}. Upgrade streamclust."
-            )
-        items = Items.from_buffers(
-            header["columns"],
-            arrays["item_column"],
-            arrays["item_ends"],
-            arrays["item_text"].tobytes(),
-        )
-        space = grown or Space(
-            items, **header["space"] | {"numeric": tuple(header["space"]["numeric"])}
-        )
+        header, space = _header(arrays), grown or space_in(arrays)
         layout = layout_of(space, resources)
         clusters = np.repeat(np.arange(len(arrays["w"]), dtype=np.int32), arrays["w"])
         features = Features.from_entries(
@@ -125,6 +111,23 @@ class Snapshot:
         by_slot = [numbers.get(str(identity), NO_CLUSTER) for identity in identities]
         self.numbers = np.where(occupied, by_slot, NO_CLUSTER).astype(np.int32)
         return numbers
+
+
+def space_in(arrays: Mapping[str, NDArray[Any]]) -> Space:
+    """A stored model's space, without the cost of rebuilding its clusters."""
+    header, text = _header(arrays), arrays["item_text"].tobytes()
+    items = Items.from_buffers(header["columns"], arrays["item_column"], arrays["item_ends"], text)
+    return Space(items, **header["space"] | {"numeric": tuple(header["space"]["numeric"])})
+
+
+def _header(arrays: Mapping[str, NDArray[Any]]) -> dict[str, Any]:
+    header: dict[str, Any] = json.loads(arrays["header"].tobytes())
+    if header["format"] != FORMAT or header["version"] > VERSION:
+        raise InputError(
+            f"The model has format version {header['version']}, and this streamclust reads up "
+            f"to {VERSION}. Upgrade streamclust."
+        )
+    return header
 
 
 def numbered(numbers: NDArray[np.int32], slots: NDArray[np.int32]) -> NDArray[np.int32]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from streamclust.control import in_thread
 from streamclust.encoding.encoder import Encoded, narrow
+from streamclust.encoding.outofcore import joined
 from streamclust.errors import InputError
 from streamclust.methods.base import UNPLACED
 from streamclust.store.files import DataFiles, FileRef
@@ -55,20 +56,19 @@ class SpoolWriter:
             self._writing.append(in_thread(lambda: self._write(held, rows)))
 
     def _write(self, parts: list[Encoded], rows: int) -> Segment:
-        def joined(kind: str, batches: Sequence[pa.RecordBatch | None]) -> FileRef | None:
+        def stored(kind: str, batches: Sequence[pa.RecordBatch | None]) -> FileRef | None:
             present = [batch for batch in batches if batch is not None]
             if not present:
                 return None
             # Codes widen as the vocabulary grows, so the last batch has the type that fits all.
             schema = present[-1].schema
             # As one batch, every scan can use it where it lies.
-            whole = pa.Table.from_batches(alike(present, schema)).combine_chunks()
-            return self._files.write_table(kind, whole)
+            return self._files.write_table(kind, joined(alike(present, schema)))
 
-        items = joined("items", [part.rows for part in parts])
+        items = stored("items", [part.rows for part in parts])
         assert items is not None
-        keys = joined("keys", [part.keys for part in parts])
-        return Segment(rows, items, keys, joined("given", [part.given for part in parts]))
+        keys = stored("keys", [part.keys for part in parts])
+        return Segment(rows, items, keys, stored("given", [part.given for part in parts]))
 
 
 def alike(batches: Sequence[pa.RecordBatch], schema: pa.Schema) -> list[pa.RecordBatch]:
