@@ -68,6 +68,8 @@ class Server:
             except BaseException as error:
                 connected.set_exception(error)
 
+        if stop is not None and stop.is_set():
+            raise StoppedError
         # No driver lets another thread end a wait for a server that does not answer.
         connected: Future[Any] = Future()
         threading.Thread(target=connect, daemon=True).start()
