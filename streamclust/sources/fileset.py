@@ -70,6 +70,11 @@ class FileSet:
         self.name = os.fspath(location)
         if not self.name:
             raise InputError("The source is empty text. Name a file, a folder or a glob.")
+        if scheme := re.match(r"\w+://", self.name):
+            raise InputError(
+                f"Files cannot be read from {scheme[0]} addresses. Download or mount them, and "
+                "give their path."
+            )
         # The working folder is never a pattern, whatever its name holds.
         typed = Path(os.path.expanduser(self.name))  # noqa: PTH111 - leaves `~unknown` alone
         wild = [at for at, part in enumerate(typed.parts) if _WILDCARD.search(part)]

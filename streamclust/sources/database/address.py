@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 IN_MEMORY = "sqlite://"
 
 _SCHEME = re.compile(r"([A-Za-z]\w*)(\+\w+)?://")
+# A mistyped URL, or another library's connection string. As a file's name it would be shown.
+_LOGIN = re.compile(r"(^|[\s;?&])(password|pwd)\s*=|\w:[^@]+@\w", re.I)
+# A bare @ in a password, wherever that is, makes a host of the password's end.
+_STRAY_AT = re.compile(r"://[^:/]*:([^@]*@[^@]*@|\d+/[^@]*\?\w+=[^@]*@)")
 _FILE_SCHEMES = {"file", "http", "https", "ftp", "s3", "s3a", "gs", "gcs", "az", "abfs", "hdfs"}
 _SUFFIXES = {
     ".db": "sqlite",
@@ -38,7 +42,7 @@ def is_database(data: object) -> bool:
     if isinstance(data, str) and (scheme := _SCHEME.match(data)):
         return scheme[1].lower() not in _FILE_SCHEMES
     if isinstance(data, str | os.PathLike):
-        return _file_dialect(Path(os.path.expanduser(data))) is not None  # noqa: PTH111
+        return _is_login(data) or _file_dialect(Path(os.path.expanduser(data))) is not None  # noqa: PTH111
     sqlalchemy = sys.modules.get("sqlalchemy")
     return sqlalchemy is not None and isinstance(data, sqlalchemy.URL | sqlalchemy.Engine)
 
@@ -56,6 +60,8 @@ class Address:
     @classmethod
     def of(cls, data: object) -> Self:
         if isinstance(data, os.PathLike) or (isinstance(data, str) and not _SCHEME.match(data)):
+            if _is_login(data):
+                raise _malformed()
             path = Path(data).expanduser().resolve()
             dialect = _file_dialect(path) or _SUFFIXES.get(path.suffix.lower())
             if dialect is None:
@@ -132,24 +138,31 @@ def _file_dialect(path: Path) -> str | None:
     return None if head else _SUFFIXES.get(path.suffix.lower())
 
 
+def _is_login(data: object) -> bool:
+    return isinstance(data, str) and bool(_LOGIN.search(data)) and not os.path.lexists(data)
+
+
+def _malformed() -> InputError:
+    """The URL is never quoted: where its password is cannot be told."""
+    return InputError(
+        "The database URL is malformed. Write it as dialect://user:password@host:port/name, "
+        "with any other @ as %40."
+    )
+
+
 def _parse(data: object) -> "URL":
     from sqlalchemy import URL, make_url
     from sqlalchemy.exc import ArgumentError
 
     if not isinstance(data, str | URL):
         raise InputError(f"A {type(data).__name__} is not a database URL, engine or file.")
-    # The URL is never quoted: where its password is cannot be told.
-    malformed = InputError(
-        "The database URL is malformed. Write it as dialect://user:password@host:port/name, "
-        "with an @ in the password as %40."
-    )
+    if isinstance(data, str) and _STRAY_AT.search(data):
+        raise _malformed()
     try:
         url = make_url(data)
     except (ArgumentError, ValueError):
-        raise malformed from None
+        raise _malformed() from None
     backend, plus, driver = url.drivername.lower().partition("+")
-    if isinstance(data, str) and url.host and "@" in f"{url.host}{url.database}":
-        raise malformed
     return url.set(drivername=f"{'postgresql' if backend == 'postgres' else backend}{plus}{driver}")
 
 

@@ -43,6 +43,7 @@ _REFUSED_LOGIN = re.compile(
     r"authentication failed|no password supplied|does not exist|pg_hba|permission denied"
     r"|not permitted to log in|invalid \w+ (value|option)"
 )
+_PREAMBLE = re.compile(r"^connection [\w ]+: (connection to server .*? failed: )?(FATAL: )?")
 
 
 class Server:
@@ -92,6 +93,7 @@ class Server:
             original = getattr(error, "orig", None) or error
             coded = self.address.dialect == "mysql" and len(original.args) == 2
             cause = self._scrub(first_line(original.args[1] if coded else original))
+            cause = _PREAMBLE.sub("", cause)
             message = f"Could not {doing}: {cause or 'the connection was lost'}."
             if "password" in cause and doing.startswith("connect"):
                 message += f" The password can be given in {self._password_variable}."

@@ -15,6 +15,7 @@ from streamclust.sources.database import (
     is_database,
     open_database,
 )
+from streamclust.sources.source import Source
 from tests.sources.contract import rows_of
 
 pytest_plugins = ["tests.databases"]
@@ -66,6 +67,7 @@ def test_asking_imports_no_database_library():
         ("postgres://me:s3cret@host/shop", "postgresql://me@host/shop"),
         ("postgresql://me:s3%40cret@host:1/shop?b=1&a=2", "postgresql://me@host:1/shop?a=2&b=1"),
         ("postgresql:///shop?password=s3cret&sslpassword=s3cret", "postgresql:///shop"),
+        ("postgresql://me@corp:s3/c:r?et@host/shop", "postgresql://me%40corp@host/shop"),
         ("mysql://me@host/shop?passwd=s3cret", "mysql://me@host/shop"),
         (
             "mssql+pyodbc:///?odbc_connect=DSN%3Dx%3BPWD%3D%7Bs3%3Bcret%7D",
@@ -78,10 +80,35 @@ def test_a_location_has_no_password(url, location):
     assert database_file(url) is None
 
 
-@pytest.mark.parametrize("url", ["postgresql://me:s3@cret@host/shop", "mysql://me:s3cret/shop"])
+@pytest.mark.parametrize(
+    "url",
+    [
+        "postgresql://me:s3@cret@host/shop",
+        "postgresql://me:s3@cret/a?b@host/shop",
+        "postgresql://host:5432/shop?password=s3@cret",
+        "mysql://me:s3cret/shop",
+        "postgresql:/me:s3cret@host/shop",
+        " postgresql://me:s3cret@host/shop",
+        "me:s3cret@host/shop",
+        "host=host user=me password=s3cret",
+        "jdbc:postgresql://host/shop?user=me&password=s3cret",
+    ],
+)
 def test_a_malformed_url_is_not_repeated(url):
+    assert is_database(url)
     with pytest.raises(InputError, match="malformed") as raised:
         database_location(url)
+    assert "cret" not in str(raised.value)
+
+
+def test_a_file_may_have_a_name_like_a_login(tmp_path):
+    (tmp_path / "12:00@shop.csv").write_text("a,b")
+    assert not is_database(str(tmp_path / "12:00@shop.csv"))
+
+
+def test_the_address_of_a_remote_file_is_refused_without_its_password():
+    with pytest.raises(InputError, match="from s3:// addresses") as raised:
+        Source("s3://me:s3cret@bucket/a.parquet").cursor()
     assert "cret" not in str(raised.value)
 
 
