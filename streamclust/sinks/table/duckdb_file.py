@@ -46,8 +46,8 @@ class DuckdbWriter(FileWriter):
             connection.execute(f"CREATE OR REPLACE TABLE {name} ({columns})")
             connection.execute(f"COMMENT ON TABLE {name} IS '{OWNER_MARK}'")
             for batch in gathered(labels.batches()):
-                connection.register("streamclust_batch", batch)
-                connection.execute(f"INSERT INTO {name} SELECT * FROM streamclust_batch")
+                # A registered batch would be held until the transaction ends.
+                connection.from_arrow(batch).insert_into(name)
             connection.commit()
             # DuckDB builds an index in memory and joins well without one, so it may fail.
             for (index,) in [(f"CREATE INDEX {own} ON {name} ({key})",), *added]:
@@ -56,7 +56,8 @@ class DuckdbWriter(FileWriter):
                 except duckdb.InterruptException:
                     raise
                 except duckdb.Error as error:
-                    cause = first_line(error)
+                    is_large = isinstance(error, duckdb.OutOfMemoryException)
+                    cause = "it needs more --memory" if is_large else first_line(error)
                     _log.warning("The labels are in %r, but lack an index: %s.", str(table), cause)
 
     @contextmanager

@@ -4,8 +4,10 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+import duckdb
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 
 from streamclust.errors import InputError, StreamclustError
@@ -319,6 +321,38 @@ def test_a_cut_with_much_left_to_load_is_one_error_and_nothing_more(server, monk
         sink(server).publish(many.to_reader(), KEY)
     assert not caplog.records
     assert held(server) == tuples(labels(3))
+
+
+def test_loaded_batches_are_let_go(duck):
+    def batches():
+        for start in range(0, 20 << 16, 1 << 16):
+            in_use.append(pa.total_allocated_bytes())
+            rows = pc.add(np.arange(1 << 16), start)
+            yield pa.record_batch([rows, pc.bit_wise_and(rows, 7)], schema=schema)
+
+    in_use, schema = [], pa.schema({"row": pa.int64(), "cluster": pa.int64()})
+    sink(duck).publish(pa.RecordBatchReader.from_batches(schema, batches()), KEY)
+    assert max(in_use) - in_use[0] < 5 << 20  # a batch has 1 MiB
+
+
+def test_an_index_that_does_not_fit_is_left_out_with_a_warning(duck, monkeypatch, caplog):
+    execute = duckdb.DuckDBPyConnection.execute
+
+    def starved(connection, sql, *parameters):
+        if sql.startswith("CREATE INDEX"):
+            raise duckdb.OutOfMemoryException("Out of Memory Error")
+        return execute(connection, sql, *parameters)
+
+    monkeypatch.setattr(duckdb.DuckDBPyConnection, "execute", starved)
+    sink(duck).publish(stream(labels(9)), KEY)
+    assert "lack an index: it needs more --memory" in caplog.text
+    assert held(duck) == tuples(labels(9))
+    assert indexes(duck) == []
+
+
+def test_a_name_may_hold_quotes_and_dots(database):
+    sink(database, '"say ""a.b"""').publish(stream(labels(3)), KEY)
+    assert len(database.read('say "a.b"')) == 3
 
 
 def test_an_older_snapshot_never_sees_an_empty_table(postgres):
