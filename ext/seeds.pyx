@@ -30,41 +30,49 @@ cdef int32_t closest_pair(
     return best
 
 
-def most_dissimilar(const int32_t[:, ::1] cells, Py_ssize_t k):
-    """The indices of k rows that lie far apart, by the paper's swap rule.
+def spread_seeds(
+    const int32_t[:, ::1] cells, int64_t[::1] seeds, Py_ssize_t row, Py_ssize_t quiet, int64_t work
+):
+    """Move `seeds`, which are indices of rows, far apart by the paper's swap rule.
 
-    From the first k rows, any row replaces one of the closest pair of seeds if it is farther
-    than that from all the rest. Each swap leaves fewer pairs that close, so the swaps end.
+    Going round the rows from `row`, any replaces one of the closest pair of seeds if it is farther
+    than that from all the rest. Each swap leaves fewer pairs that close, so the swaps end: when
+    `quiet`, the rows since the last swap, is all of them. After about `work` comparisons it stops
+    early. Returns the `row` and `quiet` to go on with.
     """
-    if not 1 <= k <= cells.shape[0]:
-        raise ValueError(f"cannot choose {k} of {cells.shape[0]} rows")
-    result = np.arange(k, dtype=np.int64)
-    cdef int64_t[::1] seeds = result
+    cdef Py_ssize_t k = seeds.shape[0], n = cells.shape[0], d = cells.shape[1]
+    if not (k and 0 <= row < n and 0 <= np.min(seeds) <= np.max(seeds) < n):
+        raise ValueError("the seeds are not among the rows")
+    if k == 1:
+        return row, n
+    cdef int32_t[:, ::1] chosen = np.asarray(cells)[np.asarray(seeds)]
     cdef int32_t[:, ::1] apart = np.zeros((k, k), dtype=np.int32)
     cdef int32_t[::1] away = np.zeros(k, dtype=np.int32)
-    cdef Py_ssize_t i, a, b, out, r = 0, s = 0, d = cells.shape[1]
+    cdef Py_ssize_t a, b, out, r = 0, s = 0
     cdef int32_t closest
-    cdef bint swapped = k > 1
     with nogil:
         for a in range(k):
-            for b in range(k):
-                apart[a, b] = distance(&cells[a, 0], &cells[b, 0], d)
+            for b in range(a):
+                apart[a, b] = distance(&chosen[a, 0], &chosen[b, 0], d)
         closest = closest_pair(apart, 0, &r, &s)
-        while swapped:
-            swapped = False
-            for i in range(cells.shape[0]):
-                for a in range(k):
-                    away[a] = distance(&cells[i, 0], &cells[seeds[a], 0], d)
-                    if away[a] <= closest and a != r and a != s:
-                        break
-                else:
-                    if away[r] > closest or away[s] > closest:
-                        out = s if away[r] > closest else r
-                        seeds[out], swapped = i, True
-                        for a in range(k):
-                            apart[a, out] = apart[out, a] = away[a]
-                        closest = closest_pair(apart, closest, &r, &s)
-    return result
+        while quiet < n and work > 0:
+            quiet += 1
+            for a in range(k):
+                work -= d + 16
+                away[a] = distance(&cells[row, 0], &chosen[a, 0], d)
+                if away[a] <= closest and a != r and a != s:
+                    break
+            else:
+                if away[r] > closest or away[s] > closest:
+                    out = s if away[r] > closest else r
+                    seeds[out], quiet = row, 0
+                    chosen[out, :] = cells[row, :]
+                    for a in range(k):
+                        apart[a, out] = apart[out, a] = away[a]
+                    closest = closest_pair(apart, closest, &r, &s)
+                    work -= 2 * k * k
+            row = (row + 1) % n
+    return row, quiet
 
 
 def nearest_seed(const int32_t[:, ::1] cells, const int32_t[:, ::1] seeds):

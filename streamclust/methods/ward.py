@@ -25,6 +25,13 @@ def gram(features: Features) -> Floats:
     return products
 
 
+def vectors(features: Features) -> list[tuple[NDArray[np.uint32], NDArray[np.int64]]]:
+    """Each slot's items and their counts, as `products_with` takes them."""
+    _, items, counts = features.entries()
+    ends = np.cumsum(features.w)[:-1]
+    return list(zip(np.split(items, ends), np.split(counts, ends), strict=True))
+
+
 def ward(features: Features, k: int) -> NDArray[np.int64]:
     """The group of each slot once the occupied ones are merged down to `k`.
 
@@ -75,12 +82,9 @@ class _Matrix:
 
 class _Sparse:
     def __init__(self, features: Features) -> None:
-        clusters, items, counts = features.entries()
-        ends = np.cumsum(features.w)[:-1]
+        clusters, _, counts = features.entries()
         self._features = features
-        self._vectors = dict(
-            enumerate(zip(np.split(items, ends), np.split(counts, ends), strict=True))
-        )
+        self._vectors = dict(enumerate(vectors(features)))
         self._group = np.arange(features.slots)
         self.squares = self._total(clusters, counts.astype(np.float64) ** 2)
 

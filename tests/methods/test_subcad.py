@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,12 +9,13 @@ from hypothesis.extra.numpy import arrays
 from bench import datasets
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
-from streamclust._ext.seeds import most_dissimilar, nearest_seed
+from streamclust._ext.seeds import nearest_seed
 from streamclust._ext.subcad import Mover
 from streamclust.errors import InputError, MemoryBudgetError
+from streamclust.methods import steps
 from streamclust.methods.base import NO_CLUSTER, UNPLACED
 from streamclust.methods.subcad import Subcad
-from streamclust.methods.subcad.starts import sample_size
+from streamclust.methods.subcad.starts import most_dissimilar, sample_size
 from streamclust.methods.subspace import subspaces
 from tests.methods.driver import fit, wide
 from tests.methods.lifecycle import accuracy, assert_counts_match, refresh, restored
@@ -73,10 +76,11 @@ def test_moves_match_the_reference(kernel_path, cells, draw, listed):
     ]
 
 
-@given(tables, st.integers(1, 5))
-def test_seeds_match_the_reference(cells, k):
+@given(tables, st.integers(1, 5), st.sampled_from([1, steps.WORK]))
+def test_seeds_match_the_reference(cells, k, work):
     rows, k = cells.tolist(), min(k, len(cells))
-    chosen = most_dissimilar(cells, k)
+    with patch.object(steps, "WORK", work):
+        chosen = steps.at_once(most_dissimilar(cells, k))
     assert chosen.tolist() == reference.most_dissimilar(rows, k)
     seeds = cells[chosen]
     assert len(np.unique(seeds, axis=0)) == min(k, len(np.unique(cells, axis=0)))

@@ -1,7 +1,7 @@
 """The Gaussian kernel as vectors, so that a cluster is a sum and the method streams."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from streamclust._ext import gaussian
 from streamclust._ext.rows import Rows
 from streamclust.errors import InputError
+from streamclust.methods import steps
+from streamclust.methods.base import Labels
 from streamclust.methods.entropy.partition import Arrays
 
 Matrix = NDArray[np.float64]
@@ -20,6 +22,8 @@ USUAL_LANDMARKS = 200
 # Landmarks that add less than this to any similarity are left out.
 _TOLERANCE = 1e-11
 _DOMINANT = 0.99
+# The kernel's multiplications take this many times less than a unit of `steps.WORK`.
+_QUICKER = 3
 
 
 def usable(rows: Rows, columns: tuple[str, ...]) -> NDArray[np.bool_]:
@@ -45,15 +49,20 @@ class Embedding:
     landmarks: Matrix
 
     @classmethod
-    def fit(cls, sample: Rows, columns: tuple[str, ...], landmarks: int) -> "Embedding":
+    def fit(cls, sample: Rows, columns: tuple[str, ...], landmarks: int) -> "steps.Task[Embedding]":
         """From a sample in random order, the first of whose rows become the landmarks."""
         assert sample.numbers is not None
         present = np.maximum(1, np.count_nonzero(~np.isnan(sample.numbers), axis=0))
         means = np.nansum(sample.numbers, axis=0) / present
         points = _filled(sample.slice(0, MOST_LANDMARKS), means)
-        sigma = float(np.sqrt(gaussian.squared_distances(points, points)).mean()) / 2
+        distances = yield from steps.in_parts(
+            len(points),
+            points.size * len(points) // _QUICKER,
+            lambda part: np.sqrt(gaussian.squared_distances(points[part], points)).mean(axis=1),
+        )
+        sigma = float(distances.mean()) / 2
         sigma = sigma if sigma > 1e-150 else 1.0
-        pivots, _ = gaussian.factor(points[:landmarks], _rate(sigma), _TOLERANCE)
+        pivots = yield lambda: gaussian.factor(points[:landmarks], _rate(sigma), _TOLERANCE)[0]
         return cls(columns, means, sigma, points[pivots])
 
     @classmethod
@@ -80,6 +89,25 @@ class Embedding:
         if np.count_nonzero(variances) > 1 and variances.max() > _DOMINANT * variances.sum():
             return self.columns[int(variances.argmax())]
         return None
+
+    def work(self, rows: int) -> int:
+        return rows * len(self.landmarks) * (len(self.landmarks) + len(self.columns)) // _QUICKER
+
+    def sums(self, rows: Rows, labels: Labels, slots: int) -> steps.Task[Matrix]:
+        """The sum of each slot's vectors."""
+        order = np.flatnonzero(labels >= 0)
+        order = order[np.argsort(labels[order], kind="stable")]
+
+        def add_up(chosen: NDArray[np.intp], firsts: NDArray[np.intp]) -> Matrix:
+            vectors = self(rows.take(chosen)).numbers
+            assert vectors is not None
+            return np.add.reduceat(vectors, firsts)
+
+        sums = np.zeros((slots, len(self.landmarks)))
+        for part in steps.parts(len(order), self.work(len(order))):
+            held, firsts = np.unique(labels[order[part]], return_index=True)
+            sums[held] += yield partial(add_up, order[part], firsts)
+        return sums
 
     def __call__(self, rows: Rows) -> Rows:
         """The rows with their vectors for numbers. A row with no number gets zeros."""

@@ -39,7 +39,7 @@ _CELLS = 1 << 20
 _TOO_ALIKE = 0.3
 
 
-def blocks(rows: Rows, embedding: Embedding | None) -> Iterator[tuple[slice, Rows]]:
+def _blocks(rows: Rows, embedding: Embedding | None) -> Iterator[tuple[slice, Rows]]:
     """The rows as a partition takes them."""
     if embedding is None:
         yield slice(None), rows
@@ -49,8 +49,8 @@ def blocks(rows: Rows, embedding: Embedding | None) -> Iterator[tuple[slice, Row
         yield slice(start, start + size), embedding(rows.slice(start, start + size))
 
 
-def guide_arrays(guide: Partition) -> dict[str, NDArray[Any]]:
-    arrays = pack("features", guide.features) | guide.arrays()
+def guide_arrays(guide: Partition, more: Arrays) -> dict[str, NDArray[Any]]:
+    arrays = {**pack("features", guide.features), **guide.arrays(), **more}
     return {_GUIDE + name: array for name, array in arrays.items()}
 
 
@@ -93,7 +93,7 @@ class EntropyLearner(Learner):
 
     def assign(self, rows: Rows, labels: Labels) -> int:
         moved = 0
-        for part, block in blocks(rows, self._embedding):
+        for part, block in _blocks(rows, self._embedding):
             if self._values["guided"]:
                 placed = self._guided(block)
                 moved += int(np.count_nonzero(placed != labels[part]))
@@ -113,7 +113,7 @@ class EntropyLearner(Learner):
 
     def adopt(self, rows: Rows, labels: Labels) -> None:
         born, retired = self._values["born"], self._values["retired"]
-        for part, block in blocks(rows, self._embedding):
+        for part, block in _blocks(rows, self._embedding):
             own = labels[part]
             lost = (own < 0) | np.isin(own, retired)
             lost |= block.lengths == 0 if block.numbers is None else ~block.numbers.any(axis=1)
@@ -140,7 +140,7 @@ class EntropyLearner(Learner):
             # At a refresh these are the new run's class codes, which mean nothing here.
             rows = Rows(rows.offsets, rows.items, numbers=rows.numbers)
         labels = np.full(len(rows), NO_CLUSTER, dtype=np.int32)
-        for part, block in blocks(rows, self._embedding):
+        for part, block in _blocks(rows, self._embedding):
             labels[part] = self._partition.predict(block)
         return labels
 
@@ -151,7 +151,7 @@ class EntropyLearner(Learner):
         assert isinstance(self._partition, QuadraticPartition)
         means = self._partition.sums / np.maximum(self.features.n, 1)[:, None]
         scores = np.zeros(len(rows))
-        for part, block in blocks(rows, self._embedding):
+        for part, block in _blocks(rows, self._embedding):
             assert block.numbers is not None
             similar = dot_products(block.numbers, means)
             scores[part] = similar[np.arange(len(block)), np.maximum(labels[part], 0)]

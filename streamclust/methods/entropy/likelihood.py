@@ -21,8 +21,12 @@ _LEAST_VARIANCE = 1e-4
 _MOST_CLASSES = 100
 
 
-def item_scores(features: Features, rows: Rows, known: Rows) -> Scores:
-    """Each row's log-likelihood under a mixture of multinomials, less that under one.
+def best_blend(scores: NDArray[np.float64]) -> Scores:
+    return scores[:, int(scores.sum(axis=0).argmax())]
+
+
+def item_scores(features: Features, rows: Rows, known: Rows) -> NDArray[np.float64]:
+    """[row, blend]: the log-likelihood under a mixture of multinomials, less that under one.
 
     That one is the item counts of `known`, and items that it lacks are passed over. If the rows
     have given classes, only what the clusters add to those counts.
@@ -51,7 +55,7 @@ def item_scores(features: Features, rows: Rows, known: Rows) -> Scores:
         mixture.add_by_item(sums, rows, starts, clusters, gains)
         return mixture.log_sum_exp(sums)
 
-    return max(map(blended, _BLENDS), key=lambda scores: scores.sum())
+    return np.column_stack([blended(blend) for blend in _BLENDS])
 
 
 def _echoes(

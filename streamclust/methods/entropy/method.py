@@ -12,10 +12,11 @@ import numpy as np
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.errors import InputError
+from streamclust.methods import steps
 from streamclust.methods.base import Dataset, Labels, Layout, Learner, Method, Previous, State
 from streamclust.methods.entropy import gaussian, refresh, unlike
 from streamclust.methods.entropy.gaussian import Embedding
-from streamclust.methods.entropy.learner import MOST_INERTIA, EntropyLearner, blocks, guide_arrays
+from streamclust.methods.entropy.learner import MOST_INERTIA, EntropyLearner, guide_arrays
 from streamclust.methods.entropy.likelihood import beyond_classes
 from streamclust.methods.entropy.partition import Criterion, QuadraticPartition
 from streamclust.methods.entropy.sample import Sample
@@ -139,7 +140,7 @@ class MinCEntropy(Method):
     def _refresh(self, data: Dataset, previous: Previous) -> Learner:
         before, slots = previous.learner.state().values, previous.learner.features.slots
         run = _Run(self, data)
-        labels = previous.learner.predict(previous.translate(run.rows))
+        labels = run.old_labels(previous)
         search = run.search(before["criterion"]["penalty"])
         room = self._most if self.clusters == "auto" else self.clusters
         changes = refresh.changes(search, previous, labels, self._most, room)
@@ -168,7 +169,8 @@ class _Run:
         if method._numeric:
             exact = method.landmarks is None and data.rows <= gaussian.MOST_LANDMARKS
             landmarks = method.landmarks or (data.rows if exact else gaussian.USUAL_LANDMARKS)
-            self._embedding = Embedding.fit(self.rows, data.layout.numbers, landmarks)
+            fitting = Embedding.fit(self.rows, data.layout.numbers, landmarks)
+            self._embedding = steps.run_one(data, "entropy landmarks", fitting)
             self._values |= {"exact": exact, "dominant": self._embedding.dominant(self.rows)}
 
     def _usable(self, rows: Rows) -> Rows:
@@ -179,6 +181,15 @@ class _Run:
                 "No row has a value to cluster by. Check --columns, --missing and --min-support."
             )
         return rows
+
+    def old_labels(self, previous: Previous) -> Labels:
+        rows = previous.translate(self.rows)
+        work = (rows.items.size + len(rows) * 4) * previous.learner.features.slots
+        if self._embedding:
+            work += self._embedding.work(len(rows))
+            work += len(rows) * len(self._embedding.landmarks) * previous.learner.features.slots
+        task = steps.by_rows(rows, work, previous.learner.predict)
+        return steps.run_one(self._data, "entropy old labels", task)
 
     def search(self, penalty: float | None = None) -> Search:
         method, layout, rows, numbers = self._method, self._data.layout, self.rows, None
@@ -215,14 +226,16 @@ class _Run:
     def learner(
         self, criterion: Criterion, labels: Labels, slots: int, values: dict[str, Any]
     ) -> Learner:
-        layout, arrays = self._data.layout, {}
+        layout = self._data.layout
+        counting = replace(criterion, dimensions=0)
+        guide = counting.partition(Features(layout.items, slots, layout.memory))
+        guide.add(self.rows, labels)
         if self._embedding:
             criterion = replace(criterion, dimensions=len(self._embedding.landmarks))
-            arrays = self._embedding.arrays()
-        guide = criterion.partition(Features(layout.items, slots, layout.memory))
-        for part, block in blocks(self.rows, self._embedding):
-            guide.add(block, labels[part])
-        state = State(
-            values | self._values | {"criterion": asdict(criterion)}, arrays | guide_arrays(guide)
-        )
+            adding = self._embedding.sums(self.rows, labels, slots)
+            sums = steps.run_one(self._data, "entropy guide", adding)
+            arrays = guide_arrays(guide, {"sums": sums}) | self._embedding.arrays()
+        else:
+            arrays = guide_arrays(guide, {})
+        state = State(values | self._values | {"criterion": asdict(criterion)}, arrays)
         return EntropyLearner(layout, Features(layout.items, slots, layout.memory), state)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,20 @@ from numpy.typing import NDArray
 from streamclust._ext import shannon
 from streamclust._ext.features import Features
 from streamclust._ext.gaussian import dot_products
-from streamclust._ext.products import all_products
+from streamclust._ext.products import products_with
 from streamclust._ext.quadratic import Mover, Overlap, Product, Squares, Term
 from streamclust._ext.rows import Rows
+from streamclust.methods import steps
 from streamclust.methods.base import Labels
 from streamclust.methods.entropy.unlike import class_rows
-from streamclust.methods.ward import Merges, merge_order
+from streamclust.methods.ward import Merges, merge_order, vectors
 
 Arrays = Mapping[str, NDArray[Any]]
 
 _PARTS = ("n", "clusters", "items", "counts")
 _NATS_IN_A_BIT = 0.6931471805599453
+#: The work of comparing two clusters' counts of an item, for `steps`.
+MERGE_WORK = 8
 
 
 def pack(name: str, features: Features) -> dict[str, NDArray[Any]]:
@@ -32,6 +36,16 @@ def pack(name: str, features: Features) -> dict[str, NDArray[Any]]:
 def unpack(name: str, arrays: Arrays, items: int, memory: int) -> Features:
     n, clusters, codes, counts = (arrays[f"{name}_{part}"] for part in _PARTS)
     return Features.from_entries(items, n, clusters, codes, counts, memory)
+
+
+def product_lines(features: Features, lines: int) -> steps.Task[NDArray[np.float64]]:
+    """The dot products of the first so many slots' Occ vectors with every slot's."""
+    own = vectors(features)[:lines]
+    return steps.in_parts(
+        lines,
+        int(features.w[:lines].sum()) * features.slots,
+        lambda part: np.array([products_with(features, *vector) for vector in own[part]]),
+    )
 
 
 class Partition(ABC):
@@ -59,8 +73,8 @@ class Partition(ABC):
         return self.value()
 
     @abstractmethod
-    def merges(self, *, keep_small: bool) -> Merges:
-        """The order in which to merge the clusters. The partition is of no use afterwards.
+    def merges(self, fewest: int, *, keep_small: bool) -> steps.Task[Merges]:
+        """The merges that leave `fewest` clusters, in order. They use the partition up.
 
         `keep_small` would rather undo an even split of a large group than lose a small group.
         """
@@ -118,21 +132,25 @@ class ShannonPartition(Partition):
     def promise(self) -> float:
         return shannon.information(self.features) - shannon.overstatement(self.features)
 
-    def merges(self, *, keep_small: bool) -> Merges:
+    def merges(self, fewest: int, *, keep_small: bool) -> steps.Task[Merges]:
         features, slots = self.features, self.features.slots
-        items = np.split(features.entries()[1], np.cumsum(features.w)[:-1])
+        items = [own for own, _ in vectors(features)]
 
         def costs_of(slot: int) -> NDArray[np.float64]:
             return shannon.merge_costs(features, slot, items[slot], keep_small)
 
-        costs = np.array([costs_of(slot) for slot in range(slots)])
-        merges = np.empty((max(0, int(np.count_nonzero(features.n)) - 1), 2), dtype=np.int64)
+        costs = yield from steps.in_parts(
+            slots,
+            MERGE_WORK * int(features.w.sum()) * slots,
+            lambda part: np.array([costs_of(slot) for slot in range(slots)[part]]),
+        )
+        merges = np.empty((max(0, int(np.count_nonzero(features.n)) - fewest), 2), dtype=np.int64)
         for pair in merges:
             into, other = pair[:] = sorted(divmod(int(costs.argmin()), slots))
             shannon.merge(features, into, other, items[other])
             both = np.sort(np.concatenate([items[into], items[other]]), kind="stable")
             items[into] = both[np.diff(both, prepend=-1) > 0]
-            costs[into] = costs[:, into] = costs_of(into)
+            costs[into] = costs[:, into] = yield partial(costs_of, into)
             costs[other] = costs[:, other] = np.inf
         return merges
 
@@ -186,9 +204,15 @@ class QuadraticPartition(Partition):
     def value(self) -> float:
         return self.quality() - self._criterion.penalty * self.sameness()
 
-    def merges(self, *, keep_small: bool) -> Merges:
-        products = all_products(self.features) + dot_products(self.sums, self.sums)
-        return merge_order(products - self._criterion.penalty * all_products(self.given), self._n)
+    def merges(self, fewest: int, *, keep_small: bool) -> steps.Task[Merges]:
+        slots = self.features.slots
+        products = yield from product_lines(self.features, slots)
+        if self._criterion.dimensions:
+            products += yield partial(dot_products, self.sums, self.sums)
+        if self._criterion.classes:
+            products -= self._criterion.penalty * (yield from product_lines(self.given, slots))
+        merges = yield lambda: merge_order(products.copy(), self._n)
+        return merges[: max(0, len(merges) + 1 - fewest)]
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         arrays = pack("given", self.given) if self._criterion.classes else {}

@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
+from streamclust.methods import steps
 from streamclust.methods.base import NO_CLUSTER, Labels, Previous
-from streamclust.methods.entropy.likelihood import item_scores
+from streamclust.methods.entropy.likelihood import best_blend, item_scores
+from streamclust.methods.entropy.partition import product_lines
 from streamclust.methods.entropy.sample import Sample
-from streamclust.methods.entropy.search import Search
-from streamclust.methods.selection import clearly_positive
-from streamclust.methods.ward import gram
+from streamclust.methods.entropy.search import Fold, Search
+from streamclust.methods.selection import Scores, clearly_positive
 
 # A birth must gain, for each of its rows, this many nats and this share of what the old clusters
 # gain over a single one. Otherwise real data, which can always be cut finer, would grow nightly.
@@ -25,6 +26,8 @@ _LEAST_GAIN, _SHARE_OF_GAIN, _ERRORS = 1.5, 0.3, 3.0
 # A cluster has gone if the sample has under this share of its rows, and should have had this many.
 _REMNANT, _ENOUGH_TO_MISS = 0.05, 30
 _UNCHANGED = 0.2
+# Scoring a row costs as much as this many moves.
+_SCORING_WORK = 4
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,13 @@ def changes(search: Search, previous: Previous, labels: Labels, most: int, room:
     if not sample.criterion.dimensions:
         old = _recoded(previous, sample)
         groups, new = _better_explained(search, old, most)
-        near = _nearness(old, sample, groups)
+        near = steps.run_one(search.data, "entropy near", _nearness(old, sample, groups))
         heirs = {int(line.argmin()) for line in near if line.min() < 1}
         new = [group for group in new if group not in heirs]
         # A new group can hide that an old one has gone, if its rows land in that cluster.
         others = np.where(np.isin(groups, new), NO_CLUSTER, labels)
-        drift = _nearness(old, sample, labels, old.slots).diagonal()
+        own = _nearness(old, sample, labels, old.slots)
+        drift = steps.run_one(search.data, "entropy drift", own).diagonal()
         missing |= (drift >= 1) & (_sizes(others, before.slots) < _REMNANT * expected)
         # What is left of a cluster may be few rows, and yet its own rows and not strays.
         gone &= (near.min(axis=1) >= 1) & (drift >= _UNCHANGED)
@@ -86,16 +90,27 @@ def _better_explained(search: Search, old: Features, most: int) -> tuple[Labels,
     groups = search.settle(folds, k)
     if k == 1 or not old.n.any():
         return groups, []
-    rows = search.sample.rows
-    before = np.concatenate([item_scores(old, rows.take(f.held), f.train.rows) for f in folds])
-    gains = search.scores(folds, k) - before
+    tasks = {f"entropy old {i}": _old_scores(search, old, fold) for i, fold in enumerate(folds)}
+    before = np.concatenate(steps.run(search.data, tasks))
+    gains = steps.run_one(search.data, "entropy new", search.scores(folds, k)) - before
     held = groups[np.concatenate([fold.held for fold in folds])]
     margin = max(_LEAST_GAIN, _SHARE_OF_GAIN * float(np.median(before)))
     new = [g for g in range(k) if clearly_positive(gains[held == g], _ERRORS, margin)]
     return groups, sorted(new, key=lambda g: -gains[held == g].sum())
 
 
-def _nearness(old: Features, sample: Sample, groups: Labels, slots: int = 0) -> NDArray[np.float64]:
+def _old_scores(search: Search, old: Features, fold: Fold) -> steps.Task[Scores]:
+    held = search.sample.take(fold.held)
+    work = _SCORING_WORK * held.work(old.slots)
+    scores = yield from steps.by_rows(
+        held.rows, work, lambda rows: item_scores(old, rows, fold.train.rows)
+    )
+    return best_blend(scores)
+
+
+def _nearness(
+    old: Features, sample: Sample, groups: Labels, slots: int = 0
+) -> steps.Task[NDArray[np.float64]]:
     """From each old cluster to each group; under 1 is well nearer than any other old cluster."""
     tonight = Features(old.items, max(slots, int(groups.max()) + 1), sample.memory)
     tonight.add(sample.rows, groups)
@@ -103,9 +118,11 @@ def _nearness(old: Features, sample: Sample, groups: Labels, slots: int = 0) -> 
     n = np.concatenate([old.n, tonight.n])
     clusters = np.concatenate([ours[0], theirs[0] + old.slots])
     items, counts = np.concatenate([ours[1], theirs[1]]), np.concatenate([ours[2], theirs[2]])
-    products = gram(Features.from_entries(old.items, n, clusters, items, counts, sample.memory))
-    squares = products.diagonal()
-    distances = (squares[:, None] + squares - 2 * products)[: old.slots]
+    both = Features.from_entries(old.items, n, clusters, items, counts, sample.memory)
+    sizes = np.maximum(n, 1).astype(np.float64)
+    products = (yield from product_lines(both, old.slots)) / (sizes[: old.slots, None] * sizes)
+    squares = np.bincount(clusters, counts.astype(np.float64) ** 2, len(n)) / sizes**2
+    distances = squares[: old.slots, None] + squares - 2 * products
     distances[:, n == 0] = np.inf
     np.fill_diagonal(distances, np.inf)
     reach = distances[:, : old.slots].min(axis=1).clip(1e-12, 1e12) / 2

@@ -1,17 +1,17 @@
 """Clustering rows that fit in memory: make too many clusters, merge them, and refine."""
 
-from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
+from streamclust.methods import steps
 from streamclust.methods.base import UNPLACED, Labels
-from streamclust.methods.entropy.partition import Criterion, Partition
-from streamclust.methods.entropy.steps import Task
+from streamclust.methods.entropy.partition import MERGE_WORK, Criterion, Partition
+from streamclust.methods.steps import Task
 from streamclust.methods.ward import Merges, cut
 
 # Passes end when fewer than this share of the rows move.
@@ -19,8 +19,8 @@ _ROUGHLY, _CLOSELY = 0.02, 0.001
 _ROUGH_PASSES, _CLOSE_PASSES = 6, 20
 _ROWS_TO_MERGE, _ROWS_A_CLUSTER = 16_000, 600
 _ROWS_TO_SHAKE, _SHAKES, _SHAKE_PASSES = 2_000, 30, 10
-# Rows times their length times clusters: roughly half a second's worth.
-_WORK_IN_A_STEP = 2_000_000_000
+# Passes are made in rounds of this much work, and so are all the shakes of a start.
+_WORK_IN_A_ROUND = 2_000_000_000
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Tree:
 
     def cut(self, k: int) -> Labels:
         """The labels for at most `k` clusters, numbered without gaps."""
-        groups = cut(self.merges, int(self.labels.max()) + 1, k)[self.labels]
-        return without_gaps(groups)
+        slots = int(self.labels.max()) + 1
+        return without_gaps(cut(self.merges[: max(0, slots - k)], slots, 1)[self.labels])
 
 
 def without_gaps(labels: NDArray[np.integer]) -> Labels:
@@ -94,28 +94,43 @@ class Sample:
         partition.add(self.rows, labels)
         return partition
 
-    def refined(self, labels: Labels, passes: int, tolerance: float = _CLOSELY) -> Labels:
+    def work(self, clusters: int) -> int:
+        """That of one pass."""
+        cells = self.rows.items.size + len(self) * (4 + self.criterion.dimensions)
+        return cells * (clusters + 16)
+
+    def moved(self, labels: Labels, passes: int, tolerance: float = _CLOSELY) -> Task[Labels]:
         """The labels after some passes of moving rows one at a time. UNPLACED rows are placed."""
-        labels = labels.copy()
-        partition = self.partition(labels)
+        work = self.work(int(labels.max()) + 1)
+        return steps.fused(self._moved(labels.copy(), passes, tolerance, work), passes * work)
+
+    def _moved(self, labels: Labels, passes: int, tolerance: float, work: int) -> Task[Labels]:
+        # Made by the first step that is not recalled, and kept up to date from there on.
+        partition = cache(lambda: self.partition(labels))
+
+        def move(part: slice) -> Labels:
+            own = labels[part].copy()
+            partition().assign(self.rows.slice(part.start, part.stop), own)
+            return own
+
         for _ in range(passes):
-            if partition.assign(self.rows, labels) <= tolerance * len(self):
+            before = labels.copy()
+            for part in steps.parts(len(self), work):
+                labels[part] = yield partial(move, part)
+                if self.criterion.dimensions and passes * work > steps.WORK:
+                    partition.cache_clear()  # or its sums would round otherwise after a pause
+            if np.count_nonzero(labels != before) <= tolerance * len(self):
                 break
         return labels
-
-    def _work(self, clusters: int) -> int:
-        return (self.rows.items.size + len(self) * (4 + self.criterion.dimensions)) * (
-            clusters + 16
-        )
 
     def refine(
         self, labels: Labels, passes: int = _CLOSE_PASSES, tolerance: float = _CLOSELY
     ) -> Task[Labels]:
-        """`refined`, in as many steps as it needs."""
-        at_once = max(1, _WORK_IN_A_STEP // self._work(int(labels.max()) + 1))
-        for done in range(0, passes, at_once):
+        """Rounds of passes, until a whole round changes few labels."""
+        each = max(1, _WORK_IN_A_ROUND // self.work(int(labels.max()) + 1))
+        for done in range(0, passes, each):
             before = labels
-            labels = yield partial(self.refined, before, min(at_once, passes - done), tolerance)
+            labels = yield from self.moved(before, min(each, passes - done), tolerance)
             if np.count_nonzero(labels != before) <= tolerance * len(self):
                 break
         return labels
@@ -135,17 +150,22 @@ class Sample:
             labels = yield from self._broad().refine(labels, _ROUGH_PASSES, _ROUGHLY)
         return (yield from self.refine(labels, _ROUGH_PASSES, _ROUGHLY))
 
-    def tree(self, clusters: int, rng: np.random.Generator, *, keep_small: bool) -> Task[Tree]:
+    def tree(
+        self, clusters: int, fewest: int, rng: np.random.Generator, *, keep_small: bool
+    ) -> Task[Tree]:
         labels = yield from self.spread(clusters, rng)
-        merges = yield lambda: self.partition(labels).merges(keep_small=keep_small)
-        return Tree(labels, merges)
+
+        def merges() -> Task[Merges]:
+            return (yield from self.partition(labels).merges(fewest, keep_small=keep_small))
+
+        return Tree(labels, (yield from steps.fused(merges(), MERGE_WORK * self.work(clusters))))
 
     def start_by_merging(self, k: int, rng: np.random.Generator) -> Task[Labels]:
         """One try at `k` clusters. Spare ones let every group be found before any is merged."""
         some = self._first(max(_ROWS_TO_MERGE, _ROWS_A_CLUSTER * k))
         some = some if len(some.distinct) > k else self
         spare = min(max(2 * k + 4, 32), 128, len(some) // 8)
-        tree = yield from some.tree(k + spare, rng, keep_small=False)
+        tree = yield from some.tree(k + spare, k, rng, keep_small=False)
         return (yield from self._carry_on(tree.cut(k)))
 
     def start_by_shaking(self, k: int, rng: np.random.Generator) -> Task[Labels]:
@@ -154,7 +174,9 @@ class Sample:
         Where rows can be grouped in several ways, merging tends to end in a mix of them.
         """
         few = self._first(_ROWS_TO_SHAKE)._broad()
-        labels = yield lambda: few._shaken(k, deepcopy(rng))
+        work = _SHAKE_PASSES * few.work(k)
+        shakes = max(1, min(_SHAKES, _WORK_IN_A_ROUND // work))
+        labels = yield from steps.fused(few._shaken(k, shakes, rng), shakes * work)
         return (yield from self._carry_on(labels))
 
     def _first(self, size: int) -> "Sample":
@@ -164,16 +186,17 @@ class Sample:
         """From the labels of the first rows to those of all. On few, small clusters overfit."""
         return self.refine(np.pad(labels, (0, len(self) - len(labels)), constant_values=UNPLACED))
 
-    def _shaken(self, k: int, rng: np.random.Generator) -> Labels:
+    def promise(self, labels: Labels) -> Task[float]:
+        return float((yield lambda: np.array(self.partition(labels).promise())))
+
+    def _shaken(self, k: int, shakes: int, rng: np.random.Generator) -> Task[Labels]:
         best, top = np.zeros(len(self), dtype=np.int32), -np.inf
-        for shake in range(
-            max(1, min(_SHAKES, _WORK_IN_A_STEP // (_SHAKE_PASSES * self._work(k))))
-        ):
+        for shake in range(shakes):
             labels = (rng.permutation(len(self)) % k).astype(np.int32)
             if shake % 2:
                 # A trace of the best so far leads to its better neighbours.
                 labels = without_gaps(np.where(rng.random(len(self)) < 0.1, best, labels))
-            labels = self.refined(labels, _SHAKE_PASSES, 5 * _CLOSELY)
-            if labels.max() == k - 1 and (value := self.partition(labels).value()) > top:
+            labels = yield from self.moved(labels, _SHAKE_PASSES, 5 * _CLOSELY)
+            if labels.max() == k - 1 and (value := (yield from self.promise(labels))) > top:
                 best, top = labels, value
         return best

@@ -9,15 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamclust._ext.rows import Rows
+from streamclust.methods import steps
 from streamclust.methods.base import UNPLACED, Dataset, Labels
-from streamclust.methods.entropy import steps
-from streamclust.methods.entropy.likelihood import item_scores, number_scores
+from streamclust.methods.entropy.likelihood import best_blend, item_scores, number_scores
 from streamclust.methods.entropy.sample import Sample, Tree, without_gaps
 from streamclust.methods.selection import Scores, select
 
 _ROWS, _ROWS_A_CLUSTER = 40_000, 50
 # Long rows make a smaller sample, which says as much.
 _OCCURRENCES, _FEWEST_ROWS = 1_000_000, 2_000
+_WORTH_A_PASS = 1.2
 # What a row of numbers counts as, once the Gaussian kernel has made it a vector.
 _VECTOR = 100
 # A quarter of the rows are held out. In a small sample, each quarter takes its turn.
@@ -29,12 +30,18 @@ _MOST_TO_SHAKE = 12
 
 def draw(data: Dataset, k: int | None) -> Rows:
     """A sample that is large enough for `k` clusters, or to choose their number."""
-    length = max(1, int(data.counts().sum()) // max(1, data.rows))
-    if data.layout.numbers:
-        length = max(_VECTOR, len(data.layout.numbers))
-    return data.sample(
-        max(min(_ROWS, _OCCURRENCES // length), _FEWEST_ROWS, _ROWS_A_CLUSTER * (k or 1))
-    )
+    layout = data.layout
+
+    def size(length: int) -> int:
+        return max(min(_ROWS, _OCCURRENCES // length), _FEWEST_ROWS, _ROWS_A_CLUSTER * (k or 1))
+
+    if layout.numbers:
+        return data.sample(size(max(_VECTOR, len(layout.numbers))))
+    # Rows are taken to be as long as they can be, lest the sample outgrow memory. A second pass
+    # is then needed only for baskets, or where many cells are missing.
+    rows = data.sample(size(len(layout.columns) or max(1, layout.items)))
+    wanted = size(max(1, rows.items.size // max(1, len(rows))))
+    return data.sample(wanted) if wanted > _WORTH_A_PASS * len(rows) else rows
 
 
 @dataclass(frozen=True)
@@ -46,8 +53,8 @@ class Fold:
     held: NDArray[np.intp]
     tree: Tree
 
-    def labels(self, k: int) -> Labels:
-        return self.train.refined(self.tree.cut(k), _PASSES_TO_JUDGE)
+    def labels(self, k: int) -> steps.Task[Labels]:
+        return self.train.moved(self.tree.cut(k), _PASSES_TO_JUDGE)
 
 
 @dataclass(frozen=True)
@@ -97,7 +104,7 @@ class Search:
             return 1, [{"clusters": 1, "score": 0.0}]
 
         def judge(ks: Sequence[int]) -> list[Scores]:
-            tasks = {f"entropy k {k}": steps.once(partial(self.scores, folds, k)) for k in ks}
+            tasks = {f"entropy k {k}": self.scores(folds, k) for k in ks}
             return steps.run(self.data, tasks)
 
         return select(judge, min(most, *(len(fold.tree.merges) + 1 for fold in folds)))
@@ -110,26 +117,30 @@ class Search:
         train = self.sample.take(kept)
         rng = np.random.default_rng([self.seed, 1, number])
         clusters = min(max(2 * most, 32), max(len(train) // 4, min(len(train), 8)))
-        tree = yield from train.tree(clusters, rng, keep_small=True)
+        tree = yield from train.tree(clusters, 1, rng, keep_small=True)
         return Fold(train, kept, np.flatnonzero(held), tree)
 
-    def scores(self, folds: list[Fold], k: int) -> Scores:
+    def scores(self, folds: list[Fold], k: int) -> steps.Task[Scores]:
         """The score of each fold's held-out rows in turn."""
-        scores = []
-        for fold in folds:
-            labels = fold.labels(k)
-            if self.numbers is not None:
-                scores.append(
-                    number_scores(self.numbers[fold.kept], labels, self.numbers[fold.held])
-                )
-            else:
-                features, held = fold.train.features(labels), self.sample.rows.take(fold.held)
-                scores.append(item_scores(features, held, fold.train.rows))
-        return np.concatenate(scores)
+
+        def each_fold() -> steps.Task[Scores]:
+            scores = []
+            for fold in folds:
+                labels = yield from fold.labels(k)
+                scores.append((yield partial(self._held_out, fold, labels)))
+            return np.concatenate(scores)
+
+        return steps.fused(each_fold(), _PASSES_TO_JUDGE * len(folds) * self.sample.work(k))
+
+    def _held_out(self, fold: Fold, labels: Labels) -> Scores:
+        if self.numbers is not None:
+            return number_scores(self.numbers[fold.kept], labels, self.numbers[fold.held])
+        features, held = fold.train.features(labels), self.sample.rows.take(fold.held)
+        return best_blend(item_scores(features, held, fold.train.rows))
 
     def _extend(self, fold: Fold, k: int) -> steps.Task[Labels]:
         labels = np.full(len(self.sample), UNPLACED, dtype=np.int32)
-        labels[fold.kept] = yield partial(fold.labels, k)
+        labels[fold.kept] = yield from fold.labels(k)
         return (yield from self.sample.refine(labels))
 
     def _best(self, k: int, starts: int, others: list[steps.Task[Labels]]) -> Labels:
@@ -138,11 +149,17 @@ class Search:
             return np.zeros(len(sample), dtype=np.int32)
         if k >= len(sample.distinct):
             return without_gaps(sample.kinds)
-        tasks = {f"entropy judged {number}": task for number, task in enumerate(others)}
+        tries = list(others)
         for start in range(starts):
             rng = np.random.default_rng([self.seed, 0, start])
             shake = start % 3 == 1 and k <= _MOST_TO_SHAKE
             begin = sample.start_by_shaking if shake else sample.start_by_merging
-            tasks[f"entropy start {start}"] = begin(k, rng)
-        found = steps.run(self.data, tasks)
-        return max(found, key=lambda labels: sample.partition(labels).promise())
+            tries.append(begin(k, rng))
+
+        def valued(task: steps.Task[Labels]) -> steps.Task[tuple[float, Labels]]:
+            labels = yield from task
+            return (yield from sample.promise(labels)), labels
+
+        name = f"entropy k {k}, {len(others)} judged, try"
+        found = steps.run(self.data, {f"{name} {i}": valued(task) for i, task in enumerate(tries)})
+        return max(found, key=lambda each: each[0])[1]

@@ -1,7 +1,6 @@
 """The forward search's settings, and its work on the sample."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -11,6 +10,7 @@ from streamclust._ext.features import Features
 from streamclust._ext.forward import MOST_ROWS
 from streamclust._ext.rows import Rows
 from streamclust.errors import InputError, MemoryBudgetError
+from streamclust.methods import steps
 from streamclust.methods.base import Dataset, Layout, Learner, Method, Previous, State
 from streamclust.methods.forward.evidence import Evidence
 from streamclust.methods.forward.geometry import Centres, Floats, Metric
@@ -19,7 +19,8 @@ from streamclust.methods.forward.plots import plot_arrays
 from streamclust.methods.forward.reading import Reader, choose
 from streamclust.methods.forward.searches import Peak, Searches, memory_needed
 
-_PEAKS_A_STEP = 256
+# The work of weighing a peak, for each item occurrence in the sample.
+_WEIGHING_WORK = 4
 _CODES_AT_ONCE = 1 << 18
 # Bytes for each pair of a sample item and a group, over the copies that settling makes.
 _SHARE_BYTES = 40
@@ -83,13 +84,14 @@ class ForwardSearch(Method):
         layout, searches = data.layout, Searches(sample, metric, self.starts, self.seed)
         searches.run(data)
         peaks, evidence = searches.peaks(), Evidence(sample, layout)
-        chosen = choose(peaks, _weigh(data, peaks, evidence))
+        weights = _weigh(data, sample, peaks, evidence)
+        chosen = [peaks[i] for i in data.step("forward-chosen", lambda: choose(peaks, weights))]
         if len(metric.items) * (len(chosen) + 1) * _SHARE_BYTES > layout.memory:
             raise MemoryBudgetError(
                 f"The sample's {len(metric.items):,} items in {len(chosen):,} groups do not fit "
                 "in memory. Raise --memory, or drop rare items with --min-support."
             )
-        reader = Reader(sample, metric, evidence)
+        reader = Reader(data, sample, metric, evidence)
         groups = reader.read(chosen)
         centres = reader.bounds(groups)[0]
         if old is not None:
@@ -107,17 +109,18 @@ class ForwardSearch(Method):
             "borderline": 0,
             "outliers": 0,
         }
-        state = State(values, centres.arrays() | plot_arrays(sample, searches, groups, centres))
+        plots = plot_arrays(data, sample, searches, groups, centres)
+        state = State(values, centres.arrays() | plots)
         return ForwardLearner(layout, Features(layout.items, len(centres), layout.memory), state)
 
 
-def _weigh(data: Dataset, peaks: list[Peak], evidence: Evidence) -> Floats:
-    def weigh(first: int) -> Floats:
-        return np.array([evidence(peak.subset) for peak in peaks[first : first + _PEAKS_A_STEP]])
-
-    firsts = range(0, len(peaks), _PEAKS_A_STEP)
-    parts = [data.step(f"forward-peaks-{first}", partial(weigh, first)) for first in firsts]
-    return np.concatenate([np.empty(0), *parts])
+def _weigh(data: Dataset, sample: Rows, peaks: list[Peak], evidence: Evidence) -> Floats:
+    task = steps.in_parts(
+        len(peaks),
+        len(peaks) * _WEIGHING_WORK * sample.items.size,
+        lambda part: np.array([evidence(peak.subset) for peak in peaks[part]]),
+    )
+    return steps.run_one(data, "forward-peaks", task)
 
 
 def _old_codes(layout: Layout, previous: Previous) -> NDArray[np.int64]:

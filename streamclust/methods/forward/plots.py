@@ -1,13 +1,14 @@
 """The data of the paper's four plots, thinned so that a model stays small."""
 
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamclust._ext.rows import Rows
-from streamclust.methods.base import Learner
+from streamclust.methods.base import Dataset, Learner
 from streamclust.methods.forward.geometry import BORDERLINE, Centres, Flags
 from streamclust.methods.forward.reading import Group
 from streamclust.methods.forward.searches import Searches
@@ -67,13 +68,18 @@ def plot_data(learner: Learner) -> ForwardPlots:
 
 
 def plot_arrays(
-    sample: Rows, searches: Searches, groups: list[Group], centres: Centres
+    data: Dataset, sample: Rows, searches: Searches, groups: list[Group], centres: Centres
 ) -> dict[str, NDArray[Any]]:
     """What `plot_data` reads from a state."""
     slots, margins = centres.place(centres.distances(sample))
     shown = _rows_to_show((slots < 0) | (margins < BORDERLINE), len(groups))
-    views = [_viewpoint(sample, searches, group, slots, shown) for group in groups]
-    sizes = _spread(searches.size - 1, _TRAJECTORY_SIZES, [view.peak for view in views])
+    view = partial(
+        _viewpoint, sample, np.unique(sample.items, return_counts=True), searches, slots, shown
+    )
+    views = np.stack(
+        [data.step(f"forward-view-{g}", partial(view, group)) for g, group in enumerate(groups)]
+    )
+    sizes = _spread(searches.size - 1, _TRAJECTORY_SIZES, views["peak"].tolist())
     starts = len(searches.leader)
     following = np.zeros((starts, len(sizes)), dtype=np.int32)
     np.add.at(following, (searches.leader[:, sizes], np.arange(len(sizes))), 1)
@@ -86,7 +92,7 @@ def plot_arrays(
         "slots": slots[shown],
         "borderline": margins[shown] < BORDERLINE,
     }
-    stacked = {f.name: np.array([getattr(v, f.name) for v in views]) for f in fields(Viewpoint)}
+    stacked = {f.name: views[f.name].copy() for f in fields(Viewpoint)}
     return {_PLOT + k: v for k, v in plot.items()} | {_VIEW + k: v for k, v in stacked.items()}
 
 
@@ -110,11 +116,13 @@ def _start_in(searches: Searches, group: Group) -> int:
 
 def _viewpoint(
     sample: Rows,
+    overall: tuple[NDArray[np.uint32], NDArray[np.intp]],
     searches: Searches,
-    group: Group,
     slots: NDArray[np.int32],
     shown: NDArray[np.intp],
-) -> Viewpoint:
+    group: Group,
+) -> NDArray[np.void]:
+    """A `Viewpoint` as one record, which a step can return."""
     peak = group.peak.size if group.peak else 0
     sizes = _spread(len(sample), _VIEW_SIZES, [peak])
     search, subset = searches.search(), searches.first_subset(_start_in(searches, group))
@@ -124,10 +132,10 @@ def _viewpoint(
         distances.append(search.distances()[shown] * searches.unit)
         subsets.append(subset.astype(bool))
     inside = np.array(subsets)
-    items = _telling_items(sample, group.members)
+    items = _telling_items(sample, *overall, group.members)
     row_of = np.repeat(np.arange(len(sample)), sample.lengths)
     counts = [inside[:, row_of[sample.items == item]].sum(axis=1) for item in items]
-    return Viewpoint(
+    view = Viewpoint(
         slot=int(np.bincount(slots[group.members] + 1).argmax()) - 1,
         peak=peak,
         sizes=sizes,
@@ -136,11 +144,14 @@ def _viewpoint(
         items=items,
         proportions=(np.transpose(counts) / sizes[:, None]).astype(np.float32),
     )
+    parts = {name: np.asarray(value) for name, value in vars(view).items()}
+    return np.array(tuple(parts.values()), [(name, a.dtype, a.shape) for name, a in parts.items()])
 
 
-def _telling_items(sample: Rows, members: Flags) -> NDArray[np.int64]:
+def _telling_items(
+    sample: Rows, items: NDArray[np.uint32], overall: NDArray[np.intp], members: Flags
+) -> NDArray[np.int64]:
     """Those whose share in the group is most above their share overall; then the commonest."""
-    items, overall = np.unique(sample.items, return_counts=True)
     own = np.searchsorted(items, sample.take(np.flatnonzero(members)).items)
     excess = np.bincount(own, minlength=len(items)) / members.sum() - overall / len(sample)
     return items[np.lexsort((-overall, -excess))[:_VIEW_ITEMS]].astype(np.int64)

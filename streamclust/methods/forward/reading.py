@@ -4,12 +4,16 @@ Peaks come from groups, from unions and parts of groups, and from chance. They a
 evidence: how much shorter the sample's description gets if a subset has item shares of its own.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamclust._ext.rows import Rows
+from streamclust.methods.base import Dataset, Labels
 from streamclust.methods.forward.evidence import Evidence
 from streamclust.methods.forward.geometry import BORDERLINE, Centres, Flags, Floats, Metric
 from streamclust.methods.forward.searches import SMALLEST_GROUP, Peak
@@ -33,13 +37,13 @@ class Group:
     peak: Peak | None
 
 
-def choose(peaks: list[Peak], evidence: Floats) -> list[Peak]:
-    """Peaks that overlap little and have the most evidence between them.
+def choose(peaks: list[Peak], evidence: Floats) -> NDArray[np.intp]:
+    """Which peaks overlap little and have the most evidence between them.
 
     Going from small to large, a peak displaces those that lie mostly within it if it has more
     evidence than they have. The evidence of rows that it shares with the others counts once.
     """
-    chosen: list[tuple[Peak, NDArray[np.intp], float]] = []
+    chosen: list[tuple[int, NDArray[np.intp], float]] = []
     for new in np.flatnonzero(evidence > 0):
         peak, worth, displaced, kept = peaks[new], evidence[new], 0.0, []
         for old in chosen:
@@ -50,23 +54,25 @@ def choose(peaks: list[Peak], evidence: Floats) -> list[Peak]:
                 worth -= share * old[2]
                 kept.append(old)
         if worth > displaced:
-            chosen = [*kept, (peak, np.flatnonzero(peak.subset), worth)]
-    return [peak for peak, _, _ in chosen]
+            chosen = [*kept, (int(new), np.flatnonzero(peak.subset), worth)]
+    return np.array([index for index, _, _ in chosen], dtype=np.intp)
 
 
 class Reader:
-    def __init__(self, sample: Rows, metric: Metric, evidence: Evidence) -> None:
+    def __init__(self, data: Dataset, sample: Rows, metric: Metric, evidence: Evidence) -> None:
+        self._data, self._steps = data, count()
         self._sample, self._metric, self._evidence = sample, metric, evidence
         self._usual_weight = metric.usual_weight(sample)
 
     def read(self, peaks: list[Peak]) -> list[Group]:
         """The sample's groups, the largest first."""
         groups = self._join(self._settle([Group(peak.subset, peak) for peak in peaks]))
-        groups = self._settle(self._compact(groups))
+        if groups:
+            groups = self._settle([groups[g] for g in self._step(self._compact, groups)])
         if (left := self._left(groups)).mean() > _MOST_OUTLIERS:
             groups = self._join(self._settle([*groups, Group(left, None)]))
         parts = [*(group.members for group in groups), self._left(groups)]
-        if not groups or sum(map(self._evidence, parts)) <= 0:
+        if not groups or self._step(self._weigh, parts) <= 0:
             groups = self._settle([Group(self._left([]), None)])
         return sorted(groups, key=lambda group: -np.count_nonzero(group.members))
 
@@ -86,16 +92,24 @@ class Reader:
         mean, spread = np.transpose(moments)
         return replace(centres, typical=mean, radii=mean + _FENCE * spread), distances
 
-    def _compact(self, groups: list[Group]) -> list[Group]:
-        """Without those that are mere scatter, whose centres fit a larger group about as well."""
-        if not groups:
-            return []
+    def _step(self, compute: Callable[[Any], NDArray[Any]], given: Any) -> NDArray[Any]:
+        return self._data.step(f"forward-reading-{next(self._steps)}", lambda: compute(given))
+
+    def _weigh(self, parts: list[Flags]) -> Floats:
+        return np.array(sum(map(self._evidence, parts)))
+
+    def _labels(self, groups: list[Group]) -> Labels:
+        centres, distances = self.bounds(groups)
+        return centres.place(distances)[0]
+
+    def _compact(self, groups: list[Group]) -> NDArray[np.intp]:
+        """Which are more than scatter, whose centre would fit a larger group about as well."""
         centres = self.bounds(groups)[0]
         sizes = np.array([np.count_nonzero(group.members) for group in groups])
         # [g, h]: how much farther from g's centre the rows of h are than its own, on average.
         farther = centres.apart + centres.typical - centres.typical[:, None]
         scatter = ((farther < BORDERLINE * centres.apart) & (sizes > sizes[:, None])).any(axis=1)
-        return [groups[g] for g in np.flatnonzero(~scatter)]
+        return np.flatnonzero(~scatter)
 
     def _left(self, groups: list[Group]) -> Flags:
         left = np.ones(len(self._sample), dtype=bool)
@@ -106,8 +120,7 @@ class Reader:
     def _settle(self, groups: list[Group]) -> list[Group]:
         """Fit groups to their rows and give rows to their groups, until the two agree."""
         for _ in range(_MOST_ROUNDS if groups else 0):
-            centres, distances = self.bounds(groups)
-            labels = centres.place(distances)[0]
+            labels = self._step(self._labels, groups)
             if all(np.array_equal(group.members, labels == g) for g, group in enumerate(groups)):
                 break
             sizes = np.bincount(labels[labels >= 0])
@@ -116,12 +129,16 @@ class Reader:
         return groups
 
     def _join(self, groups: list[Group]) -> list[Group]:
-        while len(groups) > 1 and len(fewer := self._join_pairs(groups)) < len(groups):
-            groups = self._settle(fewer)
+        while len(groups) > 1 and len(pairs := self._step(self._pairs, groups)):
+            single = [group for g, group in enumerate(groups) if g not in pairs]
+            joined = [
+                Group(groups[a].members | groups[b].members, groups[a].peak) for a, b in pairs
+            ]
+            groups = self._settle([*single, *joined])
         return groups
 
-    def _join_pairs(self, groups: list[Group]) -> list[Group]:
-        """Join pairs of neighbours that have more evidence as one group than as two."""
+    def _pairs(self, groups: list[Group]) -> NDArray[np.intp]:
+        """Neighbours that have more evidence as one group than as two, the stronger one first."""
         own = [self._evidence(group.members) for group in groups]
         nearest = np.argsort(self.bounds(groups)[0].apart, kind="stable")[:, : _NEIGHBOURS + 1]
         pairs = {(min(a, b), max(a, b)) for a, near in enumerate(nearest.tolist()) for b in near}
@@ -130,12 +147,11 @@ class Reader:
             for a, b in pairs
             if a != b
         )
-        single, joined = dict(enumerate(groups)), []
+        paired: list[int] = []
         for loss, a, b in losses:
-            if loss <= 0 and a in single and b in single:
-                members = single.pop(a).members | single.pop(b).members
-                joined.append(Group(members, groups[a if own[a] >= own[b] else b].peak))
-        return [*single.values(), *joined]
+            if loss <= 0 and a not in paired and b not in paired:
+                paired += [a, b] if own[a] >= own[b] else [b, a]
+        return np.array(paired, dtype=np.intp).reshape(-1, 2)
 
 
 def _moments(distances: Floats, least_spread: float, near: float) -> tuple[float, float]:

@@ -37,7 +37,8 @@ class Columns:
         return Mover(features, self.of, self.count, floors)
 
     def alike(self, rows: Rows, share: float) -> list[str]:
-        """The columns in which one value has at least this share, over a half, of the rows."""
-        cells = self.cells(rows)
-        shares = (cells == np.median(cells, axis=0)).mean(axis=0)
-        return [self.names[j] for j in np.flatnonzero(shares >= share)]
+        """The columns in which one value has at least this share of the rows."""
+        counts = np.bincount(rows.items, minlength=len(self.of))
+        most = len(rows) - np.bincount(self.of, counts, self.count + 1)  # the missing cells
+        np.maximum.at(most, self.of, counts)
+        return [self.names[j] for j in np.flatnonzero(most[:-1] / len(rows) >= share)]

@@ -1,5 +1,6 @@
 """SUBCAD's settings, and how a first fit and a refresh begin."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
@@ -9,10 +10,11 @@ from numpy.typing import NDArray
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.errors import InputError
-from streamclust.methods.base import Dataset, Layout, Learner, Method, Previous, State
+from streamclust.methods import steps
+from streamclust.methods.base import Dataset, Labels, Layout, Learner, Method, Previous, State
 from streamclust.methods.subcad.columns import Columns
 from streamclust.methods.subcad.learner import SAMPLE_ARRAYS, SubcadLearner
-from streamclust.methods.subcad.starts import Starts, sample_size
+from streamclust.methods.subcad.starts import Starts, pass_work, sample_size
 
 # A column that was set aside stays so at a refresh while this share of the rows agree in it,
 # so that one odd row cannot reshape every subspace.
@@ -85,10 +87,11 @@ class Subcad(Method):
             features = Features(data.layout.items, int(labels.max()) + 1, data.layout.memory)
             features.add(sample, labels)
             # A tiny cluster may attract no row, not even its own. A seed always attracts itself.
-            if len(np.unique(columns.mover(features).predict(sample))) == features.slots:
+            drawn = _labelled(data, "drawn", sample, k, columns.mover(features).predict)
+            if len(np.unique(drawn)) == features.slots:
                 arrays = (features.n, *features.entries())
                 return features.slots, dict(zip(SAMPLE_ARRAYS, arrays, strict=True))
-        seeds = data.step("subcad-seeds", lambda: starts.seeds(winner))
+        seeds = steps.run_one(data, "subcad seeds", starts.seeds(winner))
         return len(seeds), {"seeds": seeds}
 
     def _restore(self, layout: Layout, features: Features, state: State) -> Learner:
@@ -97,16 +100,18 @@ class Subcad(Method):
     def _refresh(self, data: Dataset, previous: Previous) -> Learner:
         values, layout = previous.learner.state().values, data.layout
         sample = data.sample(sample_size(values["clusters"]))
-        known = previous.learner.predict(previous.translate(sample)) >= 0
+        rows = previous.translate(sample)
+        old = _labelled(data, "old", rows, values["clusters"], previous.learner.predict)
+        known = old >= 0
         occupied = np.count_nonzero(previous.learner.features.n)
         if not known.any():
-            return self._reseeded(data, values, values["clusters"], sample, previous)
+            return self._reseeded(data, values, values["clusters"], sample, previous, old)
         # No move opens a cluster, so a group that comes back needs seeds chosen anew.
         if (
             occupied < values["clusters"]
             and (k := self._choose(data, values["clusters"])[0]) > occupied
         ):
-            return self._reseeded(data, values, k, sample, previous)
+            return self._reseeded(data, values, k, sample, previous, old)
         alike = Columns(layout).alike(sample, _STILL_CONSTANT)
         aside = [name for name in values["constant_columns"] if name in alike]
         # The floors add up to far fewer rows than will be adopted, so some cluster stays open.
@@ -117,13 +122,18 @@ class Subcad(Method):
         return SubcadLearner(layout, features, State(values))
 
     def _reseeded(
-        self, data: Dataset, values: dict[str, Any], k: int, sample: Rows, previous: Previous
+        self,
+        data: Dataset,
+        values: dict[str, Any],
+        k: int,
+        sample: Rows,
+        previous: Previous,
+        old: Labels,
     ) -> Learner:
         """Fresh clusters, each with the identity of the old one that it is most like."""
         learner = self._seeded(data, values, k)
-        new, slots = learner.first_places(sample), learner.features.slots
+        new, slots = _labelled(data, "new", sample, k, learner.first_places), learner.features.slots
         rows, before = previous.translate(sample), previous.learner.features
-        old = previous.learner.predict(rows)
         known = old >= 0
         # How much of an old cluster's rows a new cluster's mean row shares.
         shares = (
@@ -141,3 +151,10 @@ class Subcad(Method):
         return SubcadLearner(
             data.layout, learner.features, State(state.values | named, state.arrays)
         )
+
+
+def _labelled(
+    data: Dataset, name: str, rows: Rows, k: int, place: Callable[[Rows], Labels]
+) -> Labels:
+    work = pass_work(len(rows), len(data.layout.columns), k)
+    return steps.run_one(data, f"subcad {name} labels", steps.by_rows(rows, work, place))

@@ -1,16 +1,16 @@
 """Runs SUBCAD on the sample from several sets of seeds, and picks the run to go on from."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
-from streamclust._ext.seeds import most_dissimilar, nearest_seed
+from streamclust._ext.seeds import nearest_seed, spread_seeds
 from streamclust._ext.subcad import Mover
+from streamclust.methods import steps
 from streamclust.methods.base import Dataset, Labels
 from streamclust.methods.subcad.columns import Cells, Columns
 
@@ -23,9 +23,6 @@ _IMBALANCE = 10
 _COMFORTABLE_ROWS = 8_000
 
 _MOST_SCANS = 12
-_AT_ONCE = 4
-# Cells times clusters that one start may visit between two chances to pause.
-_STEP_WORK = 200_000_000
 
 
 def sample_size(k: int) -> int:
@@ -35,19 +32,40 @@ def sample_size(k: int) -> int:
     return math.ceil(balanced * max(1, min(_IMBALANCE, _COMFORTABLE_ROWS / balanced)))
 
 
+def pass_work(rows: int, columns: int, k: int) -> int:
+    """That of comparing some rows with every cluster, for `steps`."""
+    return rows * (columns + 8) * (k + 16)
+
+
+def most_dissimilar(cells: Cells, k: int) -> steps.Task[NDArray[np.int64]]:
+    """The indices of k rows that lie far apart, beginning from the first k."""
+
+    def spread(state: NDArray[np.int64]) -> NDArray[np.int64]:
+        state = state.copy()
+        state[k:] = spread_seeds(cells, state[:k], state[k], state[k + 1], 2 * steps.WORK)
+        return state
+
+    state = np.append(np.arange(k, dtype=np.int64), [0, 0])
+    while state[-1] < len(cells):
+        state = yield partial(spread, state)
+    return state[:k]
+
+
 class Starts:
     def __init__(self, data: Dataset, sample: Rows, columns: Columns, k: int, seed: int) -> None:
         self._data, self._k, self._seed = data, min(k, len(sample)), seed
         self._cells = columns.cells(sample)
         # In the sample's own codes, a start costs the same whatever the table's vocabulary.
-        items, codes = np.unique(sample.items, return_inverse=True)
+        items = np.flatnonzero(used := np.bincount(sample.items))
+        codes = (np.cumsum(used > 0, dtype=np.uint32) - 1)[sample.items]
         self._rows, self._column_of = Rows(sample.offsets, codes), columns.of[items]
+        self._work = pass_work(len(sample), columns.count, self._k)
 
-    def seeds(self, start: int) -> Cells:
+    def seeds(self, start: int) -> steps.Task[Cells]:
         """The most dissimilar rows. They are distinct, so there may be fewer than k."""
-        order = np.random.default_rng([self._seed, start]).permutation(len(self._cells))
-        seeds = self._cells[order[most_dissimilar(self._cells[order], self._k)]]
-        return seeds.take(np.unique(nearest_seed(seeds, seeds)), axis=0)
+        cells = self._cells[np.random.default_rng([self._seed, start]).permutation(len(self._rows))]
+        seeds = cells[(yield from most_dissimilar(cells, self._k))]
+        return seeds.take(np.unique((yield partial(nearest_seed, seeds, seeds))), axis=0)
 
     def best(self, starts: int) -> tuple[int, Labels]:
         """The start that ends with the best entropy objective, and its labels.
@@ -55,43 +73,41 @@ class Starts:
         SUBCAD's own cost ignores the clusters' sizes, and so favours a few rows that agree
         perfectly over many that agree well.
         """
-        best = (-math.inf, 0, np.empty(0, dtype=np.int32))
-        for first in range(0, starts, _AT_ONCE):
-            wave = range(first, min(first + _AT_ONCE, starts))
-            for start, labels in zip(wave, self._converge(wave), strict=True):
-                agreement = self._mover(labels).agreement()
-                if agreement > best[0]:
-                    best = agreement, start, labels
-        return best[1:]
+        tasks = {f"subcad start {start}": self._valued(start) for start in range(starts)}
+        found = steps.run(self._data, tasks)
+        winner = max(range(starts), key=lambda start: found[start][0])
+        return winner, found[winner][1].astype(np.int32)
 
-    def _converge(self, wave: range) -> Labels:
-        scans = min(_MOST_SCANS, max(1, _STEP_WORK // (self._cells.size * max(8, self._k))))
-        labels = None
-        for done in range(0, _MOST_SCANS, scans):
-            before, step = labels, partial(self._advance, wave, labels, scans)
-            labels = self._data.step(f"subcad-{wave.start}-{done}", step).astype(np.int32)
-            if before is not None and np.array_equal(before, labels):
+    def _valued(self, start: int) -> steps.Task[tuple[float, NDArray[np.integer]]]:
+        labels = yield from steps.fused(self._converge(start), _MOST_SCANS * self._work)
+        return float((yield lambda: np.array(self._mover(labels).agreement()))), labels
+
+    def _converge(self, start: int) -> steps.Task[NDArray[np.integer]]:
+        seeds = yield from self.seeds(start)
+        small = np.min_scalar_type(self._k)  # a checkpoint holds every step's labels
+        labels = yield from steps.in_parts(
+            len(self._rows),
+            self._work,
+            lambda part: nearest_seed(self._cells[part], seeds).astype(small),
+        )
+        # Made by the first step that is not recalled, and kept up to date from there on.
+        mover = cache(lambda: self._mover(labels))
+
+        def move(part: slice) -> NDArray[np.integer]:
+            own = labels[part].astype(np.int32)
+            mover().move(self._rows.slice(part.start, part.stop), own)
+            return own.astype(small)
+
+        for _ in range(_MOST_SCANS):
+            before = labels.copy()
+            for part in steps.parts(len(labels), self._work):
+                labels[part] = yield partial(move, part)
+            if np.array_equal(before, labels):
                 break
-        assert labels is not None
         return labels
 
-    def _advance(self, wave: range, before: Labels | None, scans: int) -> NDArray[np.integer]:
-        def advance(start: int) -> Labels:
-            if before is None:
-                labels = nearest_seed(self._cells, self.seeds(start))
-            else:
-                labels = before[start - wave.start].copy()
-            mover = self._mover(labels)
-            for _ in range(scans):
-                if not mover.move(self._rows, labels):
-                    break
-            return labels
-
-        with ThreadPoolExecutor(self._data.layout.threads) as pool:
-            return np.array(list(pool.map(advance, wave)), dtype=np.min_scalar_type(self._k))
-
-    def _mover(self, labels: Labels) -> Mover:
+    def _mover(self, labels: NDArray[np.integer]) -> Mover:
         layout = self._data.layout
         features = Features(len(self._column_of), self._k, layout.memory // 2)
-        features.add(self._rows, labels)
+        features.add(self._rows, labels.astype(np.int32))
         return Mover(features, self._column_of, self._cells.shape[1])

@@ -14,9 +14,10 @@ from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.methods.base import NO_CLUSTER, UNPLACED
 from streamclust.methods.entropy.gaussian import Embedding
-from streamclust.methods.entropy.likelihood import item_scores
+from streamclust.methods.entropy.likelihood import best_blend, item_scores
 from streamclust.methods.entropy.partition import Criterion
 from streamclust.methods.entropy.unlike import adjusted_mutual_information
+from streamclust.methods.steps import at_once
 from tests.methods.entropy.tables import numeric
 from tests.methods.lifecycle import assert_counts_match
 from tests.reference import entropy as reference
@@ -109,7 +110,7 @@ def test_gaussian_moves_match_the_reference(seed):
     points = rng.normal(size=(21, 1 + 2 * seed)) + 1e6
     points[5] = points[2]
     data, classes = numeric(points), rng.integers(2, size=(21, seed % 2))
-    vectors = Embedding.fit(data.table, data.layout.numbers, 21)(data.table).numbers
+    vectors = at_once(Embedding.fit(data.table, data.layout.numbers, 21))(data.table).numbers
     criterion = Criterion(False, vectors.shape[1], classes=2 * (seed % 2), penalty=0.3)
     similarity = reference.gaussian(points.tolist())
 
@@ -127,7 +128,7 @@ def test_nystrom_is_close_and_the_same_on_every_path_and_block(monkeypatch):
     data, found = numeric(points), []
     for path in cpu.paths():
         monkeypatch.setenv("STREAMCLUST_KERNEL", path)
-        embed = Embedding.fit(data.table, data.layout.numbers, 60)
+        embed = at_once(Embedding.fit(data.table, data.layout.numbers, 60))
         found.append(embed(data.table).numbers)
         found.append(np.vstack([embed(data.table.slice(*s)).numbers for s in [(0, 7), (7, 150)]]))
     assert all(np.array_equal(found[0], other) for other in found)
@@ -161,7 +162,8 @@ def test_a_merge_costs_what_the_objective_loses(case):
         joined = [a if label == b else label for label in labels]
         return reference.shannon_of_sample(sets, labels) - reference.shannon_of_sample(sets, joined)
 
-    for into, other in Criterion(True).partition(features).merges(keep_small=False).tolist():
+    merges = at_once(Criterion(True).partition(features).merges(1, keep_small=False))
+    for into, other in merges.tolist():
         pairs = combinations({label for label in labels if label >= 0}, 2)
         assert loss(into, other) == pytest.approx(min(loss(*pair) for pair in pairs), abs=1e-9)
         labels = [into if label == other else label for label in labels]
@@ -187,7 +189,7 @@ def test_item_scores_are_the_best_blend_of_the_mixture():
         [math.log(sum(ratio(row, occ, blend) for occ in occs) / 2) for row in held]
         for blend in (0, 0.15, 0.5)
     ]
-    scores = item_scores(features, Rows.from_sets(held), Rows.from_sets(known))
+    scores = best_blend(item_scores(features, Rows.from_sets(held), Rows.from_sets(known)))
     assert scores == pytest.approx(max(blends, key=sum))
 
 

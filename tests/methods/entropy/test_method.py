@@ -1,6 +1,7 @@
 import json
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock, call
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from streamclust._ext.rows import Rows
 from streamclust.errors import InputError
 from streamclust.methods.base import NO_CLUSTER, UNPLACED, Layout
 from streamclust.methods.entropy import MinCEntropy, choose_clusters
+from streamclust.methods.entropy.search import draw
 from tests.methods.driver import MemoryDataset, baskets, fit, wide
 from tests.methods.entropy import tables
 from tests.methods.lifecycle import assert_counts_match, restored
@@ -139,29 +141,21 @@ def variant(name):
     return MinCEntropy(clusters=6, starts=3, **settings), data
 
 
-@dataclass
-class Recorded(MemoryDataset):
-    """Gives a sample smaller than the table, and remembers steps."""
-
-    steps: dict = field(default_factory=dict)
+class Sampled(MemoryDataset):
+    """Gives a sample smaller than the table."""
 
     def sample(self, size):
         return super().sample(min(size, 200))
-
-    def step(self, name, compute):
-        if name not in self.steps:
-            self.steps[name] = compute()
-        return self.steps[name].copy()
 
 
 @pytest.mark.parametrize("name", [*OBJECTIVES, "unlike", "gaussian"])
 def test_blocks_checkpoints_threads_and_paths_change_nothing(name, monkeypatch):
     method, data = variant(name)
-    whole, expected = fit(method, Recorded(data.table, data.layout), max_scans=7)
+    whole, expected = fit(method, Sampled(data.table, data.layout), max_scans=7)
     monkeypatch.setenv("STREAMCLUST_KERNEL", cpu.paths()[0])
     # So little memory keeps the counts in lists.
     layout = replace(data.layout, memory=500_000)
-    learner = method._start(Recorded(data.table, replace(data.layout, threads=2)))
+    learner = method._start(Sampled(data.table, replace(data.layout, threads=2)))
     labels, moved = np.full(data.rows, UNPLACED, dtype=np.int32), []
     while len(moved) < 7 and 0 not in moved:
         moved.append(0)
@@ -175,14 +169,14 @@ def test_blocks_checkpoints_threads_and_paths_change_nothing(name, monkeypatch):
     assert_counts_match(learner, data.table, labels)
 
 
-def test_a_start_resumes_from_any_step_with_other_threads():
-    data, method = tables.planted(300, noise=0.6)[0], MinCEntropy(max_clusters=6, starts=2)
-    first = Recorded(data.table, data.layout)
-    expected, steps = fit(method, first)[1], list(first.steps.items())
-    for done in range(1, len(steps), 4):
-        again = Recorded(data.table, replace(data.layout, threads=3), steps=dict(steps[:done]))
-        assert fit(method, again)[1].tolist() == expected.tolist()
-        assert again.steps.keys() == first.steps.keys()
+@pytest.mark.parametrize(
+    ("missing", "sizes"), [(0, [10_000]), (2, [10_000]), (90, [10_000, 40_000])]
+)
+def test_the_sample_is_sized_from_its_own_rows(missing, sizes):
+    table = wide(np.tile(np.where(np.arange(100) < missing, -1, 0), (10_001, 1)))
+    data = Mock(wraps=table, layout=table.layout)
+    draw(data, None)
+    assert data.method_calls == [call.sample(size) for size in sizes]
 
 
 def test_settings_are_json_and_rebuild_the_method():

@@ -1,0 +1,107 @@
+"""Cuts an initialisation into steps that a job can pause between and recall.
+
+A resumed job runs a task again from the top, with no chance to pause until it reaches a step that
+it cannot recall. So a task does little between its steps.
+"""
+
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamclust._ext.rows import Rows
+from streamclust.methods.base import Dataset
+
+T = TypeVar("T")
+Step = Callable[[], NDArray[Any]]
+#: Yields each of its steps, is sent that step's result, and at last returns its own.
+Task = Generator[Step, NDArray[Any], T]
+
+#: What a step may do, in additions of one item's count for one cluster: 0.05 to 0.5 seconds.
+WORK = 200_000_000
+# About the most bytes that one step holds.
+_STEP_MEMORY = 128 << 20
+
+
+def parts(size: int, work: int) -> list[slice]:
+    """Cut `size` things, which are `work` in all, into a step's worth each."""
+    each = max(1, size * WORK // max(1, work))
+    return [slice(start, min(size, start + each)) for start in range(0, size or 1, each)]
+
+
+def in_parts(size: int, work: int, compute: Callable[[slice], NDArray[Any]]) -> Task[NDArray[Any]]:
+    """The results for all the `parts`, end to end."""
+    results = []
+    for part in parts(size, work):
+        results.append((yield partial(compute, part)))
+    return np.concatenate(results)
+
+
+def by_rows(rows: Rows, work: int, compute: Callable[[Rows], NDArray[Any]]) -> Task[NDArray[Any]]:
+    return in_parts(len(rows), work, lambda part: compute(rows.slice(part.start, part.stop)))
+
+
+def fused(task: Task[NDArray[Any]], work: int) -> Task[NDArray[Any]]:
+    """The task, as a single step if it is little enough `work`."""
+    if work > WORK:
+        return (yield from task)
+    return (yield partial(at_once, task))
+
+
+def at_once(task: Task[T]) -> T:
+    """The task's result, with no chance to pause."""
+    try:
+        step = next(task)
+        while True:
+            step = task.send(step())
+    except StopIteration as stop:
+        result: T = stop.value
+        return result
+
+
+def run_one(data: Dataset, name: str, task: Task[T]) -> T:
+    return run(data, {name: task})[0]
+
+
+def run(data: Dataset, tasks: Mapping[str, Task[T]]) -> list[T]:
+    """Run tasks side by side. Neither results nor steps depend on the number of threads."""
+    threads = max(1, min(data.layout.threads, data.layout.memory // _STEP_MEMORY))
+    names = list(tasks)
+    results: dict[str, T] = {}
+    with ThreadPoolExecutor(threads) as pool:
+        for first in range(0, len(names), threads):
+            answers: dict[str, Any] = dict.fromkeys(names[first : first + threads])
+            number = 0
+            while answers:
+                steps = {}
+                for name, answer in answers.items():
+                    try:
+                        steps[name] = tasks[name].send(answer)
+                    except StopIteration as stop:
+                        results[name] = stop.value
+                number += 1
+                answers = _together(data, pool, steps, number)
+    return [results[name] for name in names]
+
+
+def _together(
+    data: Dataset, pool: ThreadPoolExecutor, steps: dict[str, Step], number: int
+) -> dict[str, NDArray[Any]]:
+    waiting = dict(steps)
+    started: dict[str, Future[NDArray[Any]]] = {}
+
+    def compute(name: str) -> NDArray[Any]:
+        # The first step that the job cannot recall starts those after it too.
+        if name in started:
+            return started[name].result()
+        started.update({other: pool.submit(step) for other, step in waiting.items()})
+        return steps[name]()
+
+    results = {}
+    for name in steps:
+        del waiting[name]
+        results[name] = data.step(f"{name}, step {number}", partial(compute, name))
+    return results
