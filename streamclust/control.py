@@ -26,12 +26,14 @@ class Pause(BaseException):
 class Progress:
     """How far one stage of a run is."""
 
-    #: Such as "read", "scan 2" or "publish".
+    #: Such as "read", "scan" or "publish".
     stage: str
     #: Rows done in this stage, and how many there are if that is known.
     done: int = 0
     total: int | None = None
     unit: str = "rows"
+    #: The number of the scan, if the stage is one.
+    scan: int | None = None
 
 
 class Control:
@@ -46,7 +48,7 @@ class Control:
         self.patient = True
         self._stopped = False
         self._advanced = False
-        self._reported = (0.0, "")
+        self._reported: tuple[float, object] = (0.0, None)
         self._listeners: list[Callable[[Progress], None]] = []
 
     def stop(self) -> None:
@@ -82,13 +84,18 @@ class Control:
         self._checkpointed = time.monotonic()
 
     def report(
-        self, stage: str, done: int = 0, total: int | None = None, unit: str = "rows"
+        self,
+        stage: str,
+        done: int = 0,
+        total: int | None = None,
+        unit: str = "rows",
+        scan: int | None = None,
     ) -> None:
-        now, (last, last_stage) = time.monotonic(), self._reported
-        if stage != last_stage or done == total or now - last >= _REPORT_EVERY:
-            self._reported = (now, stage)
+        now, (last, last_step) = time.monotonic(), self._reported
+        if (stage, scan) != last_step or done == total or now - last >= _REPORT_EVERY:
+            self._reported = (now, (stage, scan))
             for listener in self._listeners:
-                listener(Progress(stage, done, total, unit))
+                listener(Progress(stage, done, total, unit, scan))
 
     @contextmanager
     def telling(self, listener: Callable[[Progress], None]) -> Iterator[None]:

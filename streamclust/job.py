@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
@@ -17,7 +17,8 @@ from streamclust.methods.registry import method_class, method_from
 from streamclust.model import Model
 from streamclust.options import OptionArguments, Options
 from streamclust.remote.dataset import PartsDataset
-from streamclust.remote.read import check_method, read_parts
+from streamclust.remote.limits import check_method
+from streamclust.remote.read import read_parts
 from streamclust.remote.scan import scan_parts
 from streamclust.result import Result
 from streamclust.settings import refuse_changes, settings_of, source_from
@@ -82,6 +83,13 @@ class Job:
         restart: bool = False,
         **options: Unpack[OptionArguments],
     ) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError("A job takes its folder first: Job(folder, source, method).")
+        if misplaced := [each.name for each in fields(Source) if each.name in options]:
+            raise InputError(
+                f"`{misplaced[0]}` belongs to the source: "
+                f"Job(folder, Source(data, {misplaced[0]}=...))."
+            )
         if method is not None and not isinstance(method, Method):
             raise InputError(
                 f"The method must be one such as Clope(repulsion=2.6), not {method!r}."
@@ -169,18 +177,14 @@ class Job:
 
         `compare` names a column to cross the clusters with, for which the source is read again.
         """
-        from streamclust.explain.description import describe_job
-
-        resources = self._options.resources(None)
-        return describe_job(
-            self._folder, self._source, resources, Control(), column=compare, typical=typical
-        )
+        return self._describe(compare, typical=typical)
 
     def report(self, path: str | os.PathLike[str], *, compare: str | None = None) -> None:
         """Write the report, one HTML file that works offline. It needs the `report` extra."""
         from streamclust.explain.report import write_report
 
-        write_report(path, lambda: self.describe(compare=compare), self._folder, self._source)
+        describe = partial(self._describe, compare, output=Path(path).expanduser())
+        write_report(path, describe, self._folder, self._source)
 
     def _repr_html_(self) -> str:
         from streamclust.explain.notebook import job_html
@@ -189,6 +193,12 @@ class Job:
 
     def __repr__(self) -> str:
         return f"Job({str(self.path)!r}, {self._source!r}, {self._method!r})"
+
+    def _describe(self, column: str | None, **how: Any) -> "Description":
+        from streamclust.explain.description import describe_job
+
+        resources = self._options.resources(None)
+        return describe_job(self._folder, self._source, resources, Control(), column=column, **how)
 
     def _run(self, control: Control) -> Status:
         self._work(control, single=False)

@@ -24,6 +24,7 @@ from streamclust.errors import InputError
 from streamclust.methods.base import Labels
 from streamclust.names import listing
 from streamclust.options import Options
+from streamclust.remote.limits import in_parts
 from streamclust.resources import Resources
 from streamclust.scratch import with_scratch
 from streamclust.settings import source_from
@@ -36,7 +37,7 @@ from streamclust.store.files import DataFiles
 from streamclust.store.folder import JobFolder
 from streamclust.store.snapshot import Snapshot
 from streamclust.store.spool import SpoolWriter, alike, read_encoded
-from streamclust.workers import in_parts, workers_at
+from streamclust.workers import workers_at
 
 log = logging.getLogger("streamclust")
 

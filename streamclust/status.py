@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
+from streamclust.control import Progress
 from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import Manifest, Run, Scan, read_manifest
 
@@ -71,9 +72,8 @@ def _by_number(sizes: dict[str, int]) -> dict[int, int]:
 def _public(progress: dict[str, Any] | None) -> dict[str, Any] | None:
     if progress is None:
         return None
-    stage, _, scan = progress["stage"].partition(" ")
-    numbered = {"scan": int(scan)} if scan else {}
-    return {"stage": stage, **numbered, "done": progress["done"], "total": progress["total"]}
+    shown = {name: progress[name] for name in ("stage", "done", "total")}
+    return shown | ({"scan": progress["scan"]} if progress.get("scan") else {})
 
 
 def _checkpointed(manifest: Manifest) -> dict[str, Any] | None:
@@ -83,7 +83,6 @@ def _checkpointed(manifest: Manifest) -> dict[str, Any] | None:
         waiting = manifest.result is not None and not manifest.published
         return {"stage": "publish", "done": 0, "total": None} if waiting else None
     if run.stage in ("scan", "carry"):
-        stage = f"scan {len(run.scans) + 1}" if run.stage == "scan" else run.stage
-        return {"stage": stage, "done": run.rows_scanned, "total": run.new_rows}
+        return asdict(Progress(run.stage, run.rows_scanned, run.new_rows, scan=run.scan_in_hand))
     read = {"read": run.lines.rows if run.lines else run.new_rows, "group": run.new_rows}
     return {"stage": run.stage, "done": read.get(run.stage, 0), "total": None}

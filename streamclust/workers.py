@@ -10,11 +10,8 @@ from functools import partial
 from typing import Any, TypeVar
 
 from streamclust.control import Control
-from streamclust.encoding.shape import Shape
 from streamclust.errors import InputError, StreamclustError
 from streamclust.resources import Resources
-from streamclust.sources.cursor import Cursor
-from streamclust.sources.parquet import ParquetCursor
 
 T = TypeVar("T")
 
@@ -121,13 +118,3 @@ def _connect(dask: Any, scheduler: Any) -> Any:
             f"No Dask scheduler answers at {scheduler}. Nothing was lost; check the address and "
             "run the same command again."
         ) from error
-
-
-def in_parts(cursor: Cursor, shape: Shape) -> ParquetCursor:
-    """The cursor, if workers can each read a part of it."""
-    if not isinstance(cursor, ParquetCursor) or shape.lines:
-        raise InputError(
-            "--scheduler needs Parquet files with one row for each transaction: a wide table or "
-            "a list column. Export the rows so, or leave out --scheduler."
-        )
-    return cursor

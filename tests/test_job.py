@@ -215,6 +215,13 @@ def test_other_settings_are_refused_by_name_and_limits_are_not(tmp_path, source)
     )
 
 
+def test_misplaced_arguments_are_told_where_they_go(tmp_path, source):
+    with pytest.raises(sc.InputError, match="folder first"):
+        sc.Job(source, CLOPE)
+    with pytest.raises(sc.InputError, match=r"Source\(data, key="):
+        sc.Job(tmp_path, TABLE, key="id")
+
+
 def test_restart_starts_over_and_keeps_the_old_result_until_then(tmp_path, source, expected):
     folder = fitted(tmp_path / "job", source).path
     job = sc.Job(folder, source, sc.Clope(repulsion=3), restart=True)

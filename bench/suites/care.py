@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from bench.harness import Bench, print_table, seconds
+from streamclust import correlations
 from streamclust.methods.care.sample import Floats, Numbers, Sample
 from streamclust.methods.care.search import Search, SearchState
 from streamclust.methods.care.settings import Settings
-from streamclust.relations import correlations
 from streamclust.resources import processors
 
 #: The rows, of 120, on which each equation holds, and its coefficients.

@@ -69,6 +69,11 @@ def say_paused(arguments: argparse.Namespace) -> None:
     say(f"Paused at a checkpoint. Run {again} to go on.")
 
 
+def _title(progress: Progress) -> str:
+    name = _STAGES.get(progress.stage, progress.stage.capitalize())
+    return f"{name} {progress.scan}" if progress.scan else name
+
+
 class _Lines(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
@@ -83,7 +88,7 @@ class _Lines(logging.Handler):
 
     def advance(self, progress: Progress) -> None:
         now = time.monotonic()
-        if progress.stage != self._first.stage or progress.done < self._first.done:
+        if _title(progress) != _title(self._first) or progress.done < self._first.done:
             self._first, self._began = progress, now
         rate = (progress.done - self._first.done) / max(now - self._began, 1e-6)
         facts = [f"{progress.done:,} {progress.unit}"] if progress.done else []
@@ -92,9 +97,7 @@ class _Lines(logging.Handler):
         if rate and progress.total:
             left = timedelta(seconds=round((progress.total - progress.done) / rate))
             facts.append(f"{left} left")
-        self.draw(
-            _STAGES.get(progress.stage, progress.stage.capitalize()), progress, ", ".join(facts)
-        )
+        self.draw(_title(progress), progress, ", ".join(facts))
 
     def draw(self, title: str, progress: Progress, facts: str) -> None:
         if time.monotonic() - self._logged >= _LOG_EVERY:

@@ -12,22 +12,12 @@ from itertools import accumulate
 from streamclust.control import Pause
 from streamclust.encoding import screening
 from streamclust.encoding.encoder import Encoder
-from streamclust.errors import InputError
-from streamclust.methods.base import Method
 from streamclust.remote import tasks
+from streamclust.remote.limits import in_parts
 from streamclust.sources.cursor import Cursor
 from streamclust.stages.columns import may_drop_columns, screen, shape_for
 from streamclust.stages.work import Work
 from streamclust.store.manifest import Segment
-from streamclust.workers import in_parts
-
-
-def check_method(method: Method) -> None:
-    if not method._in_parts:
-        raise InputError(
-            "--scheduler runs CLOPE, SUBCAD and minCEntropy, but not the forward search, --unlike "
-            "or the Gaussian kernel. Leave it out for those."
-        )
 
 
 def read_parts(work: Work, cursor: Cursor) -> None:

@@ -17,7 +17,7 @@ from streamclust.control import Pause
 from streamclust.methods.base import NO_CLUSTER, UNPLACED
 from streamclust.remote import tasks
 from streamclust.remote.dataset import spooled_parts
-from streamclust.stages.scan import record_scan
+from streamclust.stages.scan import record_scan, reporter
 from streamclust.stages.work import Work
 from streamclust.store.manifest import Place, Scan, Wave
 from streamclust.store.snapshot import layout_of
@@ -60,16 +60,15 @@ class _Wave:
         work, run, control = self._work, self._work.run, self._work.control
         resources = work.resources.for_task()
         scans = (partial(tasks.scan_part, part, self._wave.model, resources) for part in parts)
-        done = run.rows_scanned
-        stage = f"scan {len(run.scans) + 1}"
-        control.report(stage, done, run.spool.rows)
+        done, report = run.rows_scanned, reporter(work)
+        report(done)
         try:
             with closing(work.workers().ordered(scans)) as results:
                 for part, scanned in zip(parts, results, strict=True):
                     self._take_in(part, scanned)
                     done += sum(segment.rows for segment in part.segments)
                     control.advanced()
-                    control.report(stage, done, run.spool.rows)
+                    report(done)
                     control.check()
                     if control.checkpoint_due:
                         self._checkpoint()

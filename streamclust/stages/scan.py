@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 
@@ -24,9 +25,15 @@ _SLICE_SECONDS = 0.05
 
 def scan(work: Work) -> Scan:
     """Do the next scan, or the rest of it. The run is then either done or ready for another."""
-    run, learner = work.run, work.current_model().learner
-    _Sweep(work, f"scan {len(run.scans) + 1}", learner.assign).run()
+    learner = work.current_model().learner
+    _Sweep(work, learner.assign).run()
     return record_scan(work, settled=learner.end_scan())
+
+
+def reporter(work: Work) -> Callable[[int], None]:
+    """Tells how many rows the pass in hand has done."""
+    run = work.run
+    return partial(work.control.report, run.stage, total=run.new_rows, scan=run.scan_in_hand)
 
 
 def used_up(run: Run, max_scans: int) -> bool:
@@ -76,7 +83,7 @@ def carry(work: Work) -> None:
         model.learner.adopt(rows, labels)
         return 0
 
-    _Sweep(work, "carry", adopt).run()
+    _Sweep(work, adopt).run()
     work.run.place = Place()
     work.save_model()
     work.enter("scan")
@@ -85,20 +92,20 @@ def carry(work: Work) -> None:
 class _Sweep:
     """One pass over the spool from the run's place, in which `apply` may change labels."""
 
-    def __init__(self, work: Work, name: str, apply: Callable[[Rows, Labels], int]) -> None:
-        self._work, self._name, self._apply = work, name, apply
+    def __init__(self, work: Work, apply: Callable[[Rows, Labels], int]) -> None:
+        self._work, self._apply = work, apply
         self._segments = work.run.spool.segments
         self._writing: tuple[int, Future[FileRef]] | None = None
         #: A block of the segment whose labels in memory are newer than those on disk.
         self._unsaved: Block | None = None
         self._slice_items = 2_000.0
+        self._done, self._report = work.run.rows_scanned, reporter(work)
         self._clock = time.monotonic()
 
     def run(self) -> None:
         work, run = self._work, self._work.run
         projection = Projection(work.items_of(run.spool, run), work.current_model().space)
-        self._done, self._total = run.rows_scanned, run.new_rows
-        work.control.report(self._name, self._done, self._total)
+        self._report(self._done)
         try:
             with closing(
                 work.control.ahead(blocks(work.files, self._segments, projection, run.place))
@@ -135,7 +142,7 @@ class _Sweep:
                 if control.checkpoint_due:
                     self._checkpoint()
             control.advanced()
-            control.report(self._name, self._done, self._total)
+            self._report(self._done)
 
     def _write_labels(self) -> None:
         self._collect()

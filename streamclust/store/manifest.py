@@ -142,6 +142,10 @@ class Run:
         return self.place.row + sum(segment.rows for segment in passed)
 
     @property
+    def scan_in_hand(self) -> int | None:
+        return len(self.scans) + 1 if self.stage == "scan" else None
+
+    @property
     def resumable(self) -> bool:
         """Whether there is any work to go on from."""
         return self.stage != "read" or self.position is not None or bool(self.parts)
@@ -182,5 +186,7 @@ def manifest_from(content: dict[str, Any], folder: JobFolder) -> Manifest:
 def read_manifest(folder: JobFolder) -> Manifest:
     content = folder.read()
     if content is None:
-        raise InputError(f"There is no job in {folder.path}. Start one with `streamclust fit`.")
+        raise InputError(
+            f"There is no job in {folder.path}. Start one with `streamclust fit` or `Job.run`."
+        )
     return manifest_from(content, folder)

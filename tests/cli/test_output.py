@@ -82,9 +82,9 @@ def test_progress_shows_the_rate_and_the_time_left(display, capsys, monkeypatch)
     for name, value in {"FORCE_COLOR": "1", "TERM": "xterm", "COLUMNS": "100"}.items():
         monkeypatch.setenv(name, value)
     with closing(display()) as shown:
-        shown.advance(Progress("scan 2", 1000, 9000))
+        shown.advance(Progress("scan", 1000, 9000, scan=2))
         clock.monotonic = lambda: 20.0
-        shown.advance(Progress("scan 2", 3000, 9000))
+        shown.advance(Progress("scan", 3000, 9000, scan=2))
     assert "3,000 rows, 100 rows/s, 0:01:00 left" in capsys.readouterr().err
 
 

@@ -152,7 +152,7 @@ class ClopeLearner(Learner):
         sizes, k, found = sizes[sizes > 0], self.plan.clusters, []
         if self._capped:
             found.append(
-                f"The cap of {self.plan.cap:,} clusters was hit, so some rows went to clusters "
+                f"The cap of {self.plan.cap:,} clusters was hit, so rows may be in clusters "
                 "that they do not fit. Try a lower --repulsion, --min-support 0.001, or a higher "
                 "--max-clusters."
             )
