@@ -13,6 +13,9 @@ from libc.stdlib cimport calloc, free, qsort, realloc
 from libc.string cimport memcmp, memcpy
 
 from streamclust._ext.common cimport item_t
+from streamclust._ext.dictionary cimport (
+    BAD_INDEX, MISSING, UNSEEN, Dictionary, Text, Values, text_of
+)
 from streamclust._ext.sorting cimport sort_distinct
 
 from streamclust._ext import cpu
@@ -39,50 +42,20 @@ cdef extern from "tiles.h" nogil:
 
 
 cdef enum:
-    MISSING = -1  # in a memo: the value is no item
-    UNSEEN = -2   # in a memo: not looked up yet
     NO_MEMORY = -3
-    BAD_INDEX = -4
+    RECENT_BITS = 9
+    RECENT = 1 << RECENT_BITS
     CACHED_ITEMS = 50_000  # a larger vocabulary does not stay in the processor's cache
     AHEAD = 64
     TILE = 4096  # codes that stay in the first-level cache while they are put in rows
 
 
-cdef struct Text:
-    const uint8_t* start
-    int64_t length
+cdef const char* ONES_THEN_ZEROS = b"\xff\xff\xff\xff\xff\xff\xff\xff\0\0\0\0\0\0\0\0"
 
 
-cdef struct Values:
-    int32_t column
-    uint32_t size
-    const int64_t* ends
-    const uint8_t* text
-    int32_t* memo
-
-
-cdef class Dictionary:
-    """One column's distinct values as text, with a memo of the codes found for them so far.
-
-    Value i is text[offsets[i]:offsets[i + 1]]. One more index, after the last, stands for NULL.
-    A dictionary serves one vocabulary only.
-    """
-
-    cdef Values values
-    cdef object arrays
-
-    def __init__(self, int32_t column, const int64_t[::1] offsets, const uint8_t[::1] text,
-                 missing):
-        ends = np.asarray(offsets)
-        if ends.size != len(missing) + 1 or ends[0] < 0 or ends.max() > text.shape[0] or (
-            np.diff(ends).min(initial=0) < 0
-        ):
-            raise ValueError("the offsets do not fit the text")
-        cdef int32_t[::1] memo = np.concatenate(
-            [np.where(missing, MISSING, UNSEEN), [MISSING], [BAD_INDEX] * SC_OVERRUN], dtype="i4"
-        )
-        self.arrays = offsets, text, memo
-        self.values = Values(column, ends.size, &offsets[0], &text[0], &memo[0])
+cdef struct Recent:
+    uint64_t head, tail
+    int32_t length, code
 
 
 cdef class Vocabulary:
@@ -162,8 +135,12 @@ cdef class Vocabulary:
             if view.shape[0] != rows or dictionaries[j] is None:
                 raise ValueError("the columns differ in length")
             values[j] = (<Dictionary?> dictionaries[j]).values
+            (<Dictionary> dictionaries[j]).values.fresh = False
             columns[j] = sc_column(&view[0], values[j].memo, values[j].size)
         with nogil:
+            for j in range(width):
+                if values[j].fresh and values[j].size <= rows + 1:
+                    self.recall(values[j])
             while first < rows and lowest >= MISSING:
                 count = min(step, rows - first)
                 lowest = fill(columns, width, first, count, &tile[0])
@@ -179,6 +156,38 @@ cdef class Vocabulary:
         if self.output is None or len(self.output) < codes + SC_OVERRUN:
             self.output = np.empty(codes + SC_OVERRUN, dtype=np.uint32)
         return self.output
+
+    cdef void recall(self, Values values) noexcept nogil:
+        """Put in a memo the codes that exist already.
+
+        A text of up to 16 bytes is two words, which find a repeat sooner than the table does.
+        """
+        cdef Recent recent[RECENT]
+        cdef Recent* seen
+        cdef Py_ssize_t i
+        cdef uint64_t head, tail
+        cdef Text text
+        cdef const uint8_t* end = values.text + values.ends[values.size - 1]
+        for i in range(RECENT):
+            recent[i].length = 0
+        for i in range(values.size - 1):
+            if values.memo[i] != UNSEEN:
+                continue
+            text = text_of(&values, i)
+            if not 0 < text.length <= 16 or end - text.start < 8:
+                values.memo[i] = self.code_of(values.column, text)
+                continue
+            head, tail = word_at(text.start, min(8, text.length)), 0
+            if text.length > 8:
+                tail = word_at(text.start + text.length - 8, 8)
+            seen = recent + ((head + 3 * tail) * 0x9E3779B97F4A7C15ULL >> (64 - RECENT_BITS))
+            if seen.length != text.length or seen.head != head or seen.tail != tail:
+                seen[0] = Recent(head, tail, text.length, self.code_of(values.column, text))
+            values.memo[i] = seen.code
+
+    cdef int32_t code_of(self, int32_t column, Text text) noexcept nogil:
+        cdef uint32_t cell = self.find(column, text)[0]
+        return <int32_t> cell - 1 if cell else UNSEEN
 
     cdef int32_t look_up_unseen(
         self, Values* values, const sc_column* columns, Py_ssize_t width, Py_ssize_t first,
@@ -216,6 +225,9 @@ cdef class Vocabulary:
         cdef uint8_t[::1] new = np.empty((lengths.max(initial=0) + 1) * sizeof(Text), "u1")
         warmed = starts[0]
         with nogil:
+            if dictionary.values.fresh and self.size <= CACHED_ITEMS:
+                self.recall(dictionary.values)
+            dictionary.values.fresh = False
             for i in range(rows):
                 if self.size > CACHED_ITEMS:
                     while warmed < starts[i + 1]:
@@ -343,8 +355,12 @@ cdef int resize(void** block, size_t size) noexcept nogil:
     return 0
 
 
-cdef inline Text text_of(const Values* values, Py_ssize_t index) noexcept nogil:
-    return Text(values.text + values.ends[index], values.ends[index + 1] - values.ends[index])
+cdef inline uint64_t word_at(const uint8_t* start, int64_t length) noexcept nogil:
+    """The first 1 to 8 of eight readable bytes, in either byte order."""
+    cdef uint64_t word, mask
+    memcpy(&word, start, 8)
+    memcpy(&mask, ONES_THEN_ZEROS + 8 - length, 8)
+    return word & mask
 
 
 cdef inline uint64_t hash_of(int32_t column, Text text) noexcept nogil:

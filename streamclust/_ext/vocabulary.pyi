@@ -3,14 +3,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-class Dictionary:
-    def __init__(
-        self,
-        column: int,
-        offsets: NDArray[np.int64],
-        text: NDArray[np.uint8],
-        missing: NDArray[np.bool_],
-    ) -> None: ...
+from streamclust._ext.dictionary import Dictionary
 
 class Vocabulary:
     def __len__(self) -> int: ...

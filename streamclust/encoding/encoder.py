@@ -9,19 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from streamclust._ext.dictionary import Dictionary
 from streamclust._ext.rows import resized
-from streamclust._ext.vocabulary import Dictionary, Vocabulary
+from streamclust._ext.vocabulary import Vocabulary
+from streamclust.encoding.dictionaries import ColumnIndexer, dictionary_of
 from streamclust.encoding.items import Items
 from streamclust.encoding.keys import key_columns
 from streamclust.encoding.shape import Shape
-from streamclust.encoding.values import (
-    Array,
-    ColumnIndexer,
-    as_numbers,
-    as_text,
-    dictionary_of,
-    without_missing,
-)
+from streamclust.encoding.values import Array, as_numbers, as_text, without_missing
 from streamclust.errors import InputError, MemoryBudgetError
 
 MOST_ITEMS = 50_000_000

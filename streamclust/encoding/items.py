@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamclust._ext.vocabulary import Vocabulary
-from streamclust.encoding.values import Array, buffers_of, dictionary_of
+from streamclust.encoding.dictionaries import buffers_of, dictionary_of
+from streamclust.encoding.values import Array
 from streamclust.errors import InputError
 
 #: What `codes_in` gives for an item that the other vocabulary lacks...

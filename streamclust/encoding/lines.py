@@ -7,10 +7,11 @@ import pyarrow as pa
 
 from streamclust.control import Control
 from streamclust.encoding import keys as key_tools
+from streamclust.encoding.dictionaries import dictionary_of
 from streamclust.encoding.encoder import Encoded, Encoder, check_basket
 from streamclust.encoding.items import Items
 from streamclust.encoding.outofcore import for_sql, joined, keys_from_sql, query
-from streamclust.encoding.values import Array, dictionary_of
+from streamclust.encoding.values import Array
 from streamclust.resources import Resources
 
 

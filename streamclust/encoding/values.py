@@ -1,4 +1,4 @@
-"""Arrow columns as text, as numbers, and as indices into a dictionary of texts.
+"""Arrow columns as text and as numbers.
 
 Items are compared as text, so that 7 in a database is the same item as 7 in a CSV file.
 """
@@ -11,13 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from streamclust._ext.vocabulary import Dictionary
 from streamclust.errors import InputError
 
 Array = Any  # an Arrow array of a type known only at run time
 
-#: Integers that span less than this index a table directly, which is faster than hashing them.
-_DIRECT_SPAN = 1 << 16
 _ZEROS = r"(?:(\.\d*[1-9])|\.)0*(\D|$)"
 
 
@@ -125,58 +122,3 @@ def as_numbers(array: Array, name: str, missing: Sequence[str]) -> NDArray[np.fl
 
 def _floats(array: Array) -> NDArray[np.float64]:
     return np.asarray(array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
-
-
-def dictionary_of(column: int, text: Array, missing: Sequence[str] | None = None) -> Dictionary:
-    """For the kernel, from large_string values. Without `missing`, every value is an item."""
-    absent = text.is_null() if missing is None else without_missing(text, missing).is_null()
-    return Dictionary(column, *buffers_of(text), absent.to_numpy(zero_copy_only=False))
-
-
-def buffers_of(text: Array) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
-    """The offsets and the bytes of large_string values."""
-    if not len(text):
-        return np.zeros(1, np.int64), np.zeros(0, np.uint8)
-    _, offsets, data = text.buffers()
-    ends = np.frombuffer(offsets, np.int64, len(text) + 1, 8 * text.offset)
-    return ends, np.frombuffer(data or b"", np.uint8, ends[-1])
-
-
-class ColumnIndexer:
-    """Splits a column's batches into a dictionary and indices, reusing the last dictionary."""
-
-    def __init__(self, column: int, missing: Sequence[str]) -> None:
-        self._column = column
-        self._missing = missing
-        self._last: tuple[Array, Dictionary] | None = None
-
-    def split(self, array: Array) -> tuple[Dictionary, NDArray[np.int32]]:
-        values, indices = _dictionary_parts(array)
-        if self._last is None or not self._last[0].equals(values):
-            self._last = values, dictionary_of(self._column, as_text(values), self._missing)
-        if indices.type != pa.int32():
-            indices = indices.cast(pa.int32())
-        if indices.null_count:
-            indices = indices.fill_null(len(values))
-        # Unlike to_numpy, this keeps the GIL: handing it over for each column is what would cost.
-        return self._last[1], np.frombuffer(
-            indices.buffers()[1] or b"", np.int32, len(indices), 4 * indices.offset
-        )
-
-
-def _dictionary_parts(array: Array) -> tuple[Array, Array]:
-    if pa.types.is_dictionary(array.type):
-        return array.dictionary, array.indices
-    array = plain(array)
-    if array.null_count == len(array):
-        return pa.array([], pa.string()), pa.nulls(len(array), pa.int32())
-    if pa.types.is_integer(array.type):
-        extremes = pc.min_max(array).as_py()
-        span = extremes["max"] + 1
-        if extremes["min"] >= 0 and span <= min(_DIRECT_SPAN, len(array)):
-            return pa.array(np.arange(span)), array
-    if isinstance(array.type, pa.BaseExtensionType):
-        encoded = array.storage.dictionary_encode()
-        return pa.ExtensionArray.from_storage(array.type, encoded.dictionary), encoded.indices
-    encoded = array.dictionary_encode()
-    return encoded.dictionary, encoded.indices

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from streamclust import InputError, MemoryBudgetError
 from streamclust._ext.vocabulary import Vocabulary
+from streamclust.encoding.dictionaries import dictionary_of
 from streamclust.encoding.encoder import Encoder
 from streamclust.encoding.shape import Shape
-from streamclust.encoding.values import dictionary_of
 
 VALUES = st.sampled_from(
     [None, "", "?", "a", "b", "A", "ab", "007", "7", "é", "a much longer value"]
@@ -76,6 +76,26 @@ def test_tables_of_several_tiles_match_reference(kernel_path, seed, width, heigh
         [f"{c}={v}" for c, v in row.items() if v not in (None, 3)] for row in table.to_pylist()
     ]
     assert encoded(Shape(columns=list(columns), missing=["3"]), table, 600) == reference(named)
+
+
+@given(
+    seed=st.integers(0, 2**32),
+    kind=st.sampled_from([pa.string(), pa.large_string(), pa.string_view()]),
+    size=st.sampled_from([3, 400]),
+)
+@settings(max_examples=15)
+def test_texts_that_differ_in_one_byte_or_only_in_length_stay_apart(seed, kind, size):
+    alike = [
+        "a" * before + odd + "a" * after
+        for before in range(11)
+        for after in range(11)
+        for odd in ("", "b", "\0")
+    ]
+    texts = [alike[j] for j in np.random.default_rng(seed).integers(len(alike), size=1200)]
+    missing = ["a" * 9, "aab"]
+    named = [[] if text in ("", *missing) else [f"c={text}"] for text in texts]
+    table = pa.table({"c": pa.array(texts, kind)})
+    assert encoded(Shape(columns=["c"], missing=missing), table, size) == reference(named)
 
 
 @pytest.mark.parametrize("index", [-1, 3, 16, 2**31 - 1])

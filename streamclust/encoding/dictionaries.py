@@ -1,0 +1,89 @@
+"""Arrow columns as indices into a dictionary of texts, which is what the vocabulary encodes.
+
+A table in small pieces comes here for each column of each piece, so the usual paths make no
+call that hands over the GIL.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from streamclust._ext.dictionary import Dictionary
+from streamclust.encoding.values import Array, as_text, plain
+
+#: Integers that span less than this index a table directly, which is faster than hashing them.
+_DIRECT_SPAN = 1 << 16
+#: A dictionary of fewer texts is made again sooner than it is compared with the last.
+_CHEAP_TO_REDO = 200
+_OFFSET_TYPES: dict[type, np.dtype[Any]] = {
+    pa.StringArray: np.dtype(np.int32),
+    pa.LargeStringArray: np.dtype(np.int64),
+}
+
+
+def dictionary_of(column: int, values: Array, missing: Sequence[bytes] = ()) -> Dictionary:
+    text = values if type(values) in _OFFSET_TYPES else as_text(values)
+    nulls = text.is_null().to_numpy(zero_copy_only=False).view("u1") if text.null_count else None
+    return Dictionary(column, *buffers_of(text), nulls, missing)
+
+
+def buffers_of(text: Array) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
+    """The offsets and the bytes of string or large_string values."""
+    if not len(text):
+        return np.zeros(1, np.int64), np.zeros(0, np.uint8)
+    (_, offsets, data), kind = text.buffers(), _OFFSET_TYPES[type(text)]
+    ends = np.frombuffer(offsets, kind, len(text) + 1, kind.itemsize * text.offset)
+    return ends.astype(np.int64, copy=False), np.frombuffer(data or b"", np.uint8, ends[-1])
+
+
+class ColumnIndexer:
+    """Splits a column's batches into a dictionary and indices, reusing the last dictionary."""
+
+    def __init__(self, column: int, missing: Sequence[str]) -> None:
+        self._column = column
+        self._missing = [text.encode(errors="surrogatepass") for text in ("", *missing)]
+        self._last: tuple[Array, Dictionary] | None = None
+
+    def split(self, array: Array) -> tuple[Dictionary, NDArray[np.int32]]:
+        if type(array) in _OFFSET_TYPES:
+            # The vocabulary finds repeats faster than Arrow's dictionary_encode does.
+            dictionary = dictionary_of(self._column, array, self._missing)
+            return dictionary, np.arange(len(array), dtype=np.int32)
+        values, indices = _dictionary_parts(array)
+        if self._last is None or not _same(self._last[0], values):
+            self._last = values, dictionary_of(self._column, values, self._missing)
+        if indices.type != pa.int32():
+            indices = indices.cast(pa.int32())
+        if indices.null_count:
+            indices = indices.fill_null(len(values))
+        return self._last[1], np.frombuffer(
+            indices.buffers()[1] or b"", np.int32, len(indices), 4 * indices.offset
+        )
+
+
+def _same(one: Array, other: Array) -> bool:
+    if len(other) < _CHEAP_TO_REDO and type(other) in _OFFSET_TYPES:
+        return False
+    return bool(one.equals(other))
+
+
+def _dictionary_parts(array: Array) -> tuple[Array, Array]:
+    if isinstance(array, pa.DictionaryArray):
+        return array.dictionary, array.indices
+    array = plain(array)
+    if array.null_count == len(array):
+        return pa.array([], pa.string()), pa.nulls(len(array), pa.int32())
+    if pa.types.is_integer(array.type):
+        extremes = pc.min_max(array).as_py()
+        span = extremes["max"] + 1
+        if extremes["min"] >= 0 and span <= min(_DIRECT_SPAN, len(array)):
+            return pa.array(np.arange(span)), array
+    if isinstance(array.type, pa.BaseExtensionType):
+        encoded = array.storage.dictionary_encode()
+        return pa.ExtensionArray.from_storage(array.type, encoded.dictionary), encoded.indices
+    encoded = array.dictionary_encode()
+    return encoded.dictionary, encoded.indices
