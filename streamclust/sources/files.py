@@ -2,20 +2,17 @@
 
 import os
 from dataclasses import asdict
-from pathlib import Path
 
 from streamclust.errors import InputError
-from streamclust.resources import Resources
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.fileset import FileSet
 from streamclust.sources.formats import format_of
+from streamclust.sources.text.notices import Notices
 from streamclust.sources.text.options import TextOptions
-
-__all__ = ["TextOptions", "open_files", "would_read"]
 
 
 def open_files(
-    location: str | os.PathLike[str], options: TextOptions, resources: Resources
+    location: str | os.PathLike[str], options: TextOptions, notices: Notices | None = None
 ) -> Cursor:
     """A cursor over the files that are at `location` now."""
     fileset = FileSet(location)
@@ -29,7 +26,7 @@ def open_files(
     if "text" in examples:
         from streamclust.sources.text.cursor import TextCursor
 
-        return TextCursor(fileset, files, options)
+        return TextCursor(fileset, files, options, notices or Notices())
 
     given = [name for name, value in asdict(options).items() if value not in (None, False)]
     if given:
@@ -39,8 +36,3 @@ def open_files(
     from streamclust.sources.parquet import ParquetCursor
 
     return ParquetCursor(fileset, files)
-
-
-def would_read(location: str | os.PathLike[str], path: Path) -> bool:
-    """Whether a file written at `path` would be, or become, part of the source."""
-    return FileSet(location).would_hold(path)

@@ -12,14 +12,13 @@ import pyarrow as pa
 import xxhash
 
 from streamclust.errors import InputError
-from streamclust.resources import Resources
 from streamclust.sources import columns as cols
 from streamclust.sources.cursor import Batch, Cursor, Position
 from streamclust.sources.objects import basket_batches, object_column
 from streamclust.sources.streams import StreamCursor, arrow_stream, basket_stream, pieces
 
 
-def open_memory(data: Any, resources: Resources) -> Cursor:
+def open_memory(data: Any) -> Cursor:
     """A cursor over a data frame, Arrow data, a DuckDB relation or an iterable of baskets."""
     if _is(data, "pandas", "DataFrame"):
         return _frame(_pandas_columns(data))
@@ -178,9 +177,9 @@ def _lazy_frame(frame: Any) -> Cursor:
 
         chosen = frame.select(nth([schema.get_field_index(name) for name in names] or [0]))
         for part in chosen.collect_batches(chunk_size=cols.BATCH_ROWS, maintain_order=True):
-            yield from (batch.data for batch in open_memory(part, Resources()))
+            yield from (batch.data for batch in open_memory(part))
 
-    schema = open_memory(frame.collect_schema().to_frame(), Resources()).schema
+    schema = open_memory(frame.collect_schema().to_frame()).schema
     return StreamCursor("the lazy frame", schema, batches)
 
 

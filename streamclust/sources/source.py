@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, fields
+from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -21,10 +22,12 @@ from streamclust.sources.database import (
     open_database,
 )
 from streamclust.sources.database.address import IN_MEMORY
-from streamclust.sources.files import TextOptions, open_files, would_read
+from streamclust.sources.files import open_files
 from streamclust.sources.fileset import FileSet
 from streamclust.sources.formats import format_of
 from streamclust.sources.memory import open_memory
+from streamclust.sources.text.notices import Notices
+from streamclust.sources.text.options import TextOptions
 
 _NAME_LISTS = ("key", "columns", "exclude", "bin", "missing")
 # A server goes on with a statement unless it is told, before this process ends, to stop.
@@ -113,15 +116,13 @@ class Source:
             table.keyed = bool(self.key)
             return table
         if self._is_path:
-            cursor = open_files(self.data, text, resources)
+            cursor = open_files(self.data, text, self._notices)
         else:
             # Saying of a list of baskets that it holds baskets does no harm.
             self._refuse_text_options(
                 TextOptions(False, self.no_header, self.delimiter, self.encoding)
             )
-            cursor = (
-                self.data if isinstance(self.data, Cursor) else open_memory(self.data, resources)
-            )
+            cursor = self.data if isinstance(self.data, Cursor) else open_memory(self.data)
         if self.table or self.query:
             raise InputError(f"--table and --query need a database, and {cursor.name} is not one.")
         return cursor
@@ -133,6 +134,10 @@ class Source:
                 "--baskets, --no-header, --delimiter and --encoding are only for text files. For "
                 "baskets in a table, name the column with --item."
             )
+
+    @cached_property
+    def _notices(self) -> Notices:
+        return Notices()
 
     @property
     def _is_database(self) -> bool:
@@ -164,7 +169,7 @@ class Source:
         if self._is_database:
             file = database_file(self.data)
             return file is not None and file.resolve() == path.resolve()
-        return self._is_path and would_read(self.data, path)
+        return self._is_path and FileSet(self.data).would_hold(path)
 
     def _refuse_job_within(self, folder: Path) -> None:
         if self._includes(folder / "data" / "any.parquet"):

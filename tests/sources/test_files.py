@@ -9,13 +9,14 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamclust.errors import InputError
-from streamclust.resources import Resources
-from streamclust.sources.files import TextOptions, open_files, would_read
+from streamclust.sources.files import open_files
+from streamclust.sources.fileset import FileSet
+from streamclust.sources.text.options import TextOptions
 from tests.sources.contract import rows_of
 
 
 def opened(location, **options):
-    return open_files(location, TextOptions(**options), Resources())
+    return open_files(location, TextOptions(**options))
 
 
 def parquet(value):
@@ -169,8 +170,8 @@ def test_the_fingerprint_looks_afresh(save, tmp_path, make):
         ("*/a.csv", "new/a.csv", True),
     ],
 )
-def test_would_read(save, tmp_path, location, path, expected):
+def test_would_hold(save, tmp_path, location, path, expected):
     (tmp_path / "hard.csv").hardlink_to(save("data/a.csv", text("x")))
     (tmp_path / "link").symlink_to("data")
     (tmp_path / "data/linked").symlink_to(save("elsewhere/a.csv", text("x")).parent)
-    assert would_read(location, tmp_path / path) is expected
+    assert FileSet(location).would_hold(tmp_path / path) is expected

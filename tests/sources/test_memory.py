@@ -10,13 +10,12 @@ import pyarrow as pa
 import pytest
 
 from streamclust.errors import InputError
-from streamclust.resources import Resources
 from streamclust.sources.memory import open_memory
 from tests.sources.contract import CursorContract, rows_of, sample
 
 
 def opened(data):
-    return open_memory(data, Resources())
+    return open_memory(data)
 
 
 class TestArrowTable(CursorContract):

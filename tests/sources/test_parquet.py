@@ -12,14 +12,15 @@ import pytest
 from streamclust.errors import InputError, StreamclustError
 from streamclust.resources import Resources
 from streamclust.sources import parquet, parquet_file
-from streamclust.sources.files import TextOptions, open_files
+from streamclust.sources.files import open_files
+from streamclust.sources.text.options import TextOptions
 from tests.sources.contract import CursorContract, rows_of, sample
 
 CODED = pa.dictionary(pa.int32(), pa.string())
 
 
 def opened(location):
-    return open_files(location, TextOptions(), Resources())
+    return open_files(location, TextOptions())
 
 
 @pytest.fixture

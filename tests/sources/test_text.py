@@ -14,9 +14,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamclust.errors import InputError
-from streamclust.resources import Resources
-from streamclust.sources.files import TextOptions, open_files
+from streamclust.sources.files import open_files
+from streamclust.sources.source import Source
 from streamclust.sources.text import blocks
+from streamclust.sources.text.options import TextOptions
 from tests.sources.contract import CursorContract, rows_of
 
 NAMES = ["id", "name", "city", "size"]
@@ -41,7 +42,7 @@ LONG = "id,name\n" + "1,plain\n" * 20_000
 
 
 def opened(location, **options):
-    return open_files(location, TextOptions(**options), Resources())
+    return open_files(location, TextOptions(**options))
 
 
 @pytest.fixture
@@ -199,7 +200,11 @@ def test_names_unnamed_columns_that_have_values(save, text, names):
     [
         (with_line(TABLE, 4, "1,2"), {}, "Line 5 of .* has 2 values, but the table has 4"),
         (TABLE + "1,2,3,4,\n", {}, "Line 14 of .* has 5 values"),
-        ("a,b\n1,2,3\n4,5,6\n", {}, "Line 2 of .* has 3 values, but the table has 2"),
+        (
+            "a,b\n1,2,3\n4,5,6\n",
+            {},
+            "Line 2 of .* has 3 values, .* has 2. .* a name for each column",
+        ),
         ("a\n1,2\n3,4\n", {}, "Line 2 of .* has 2 values, but the table has 1"),
         ('a,b\n"x\ny",1\n\n' + LONG[8:] + "oops\n", {}, "Line 20005 of .* has 1 value,"),
         (written(BASKETS), {}, "add --baskets"),
@@ -248,6 +253,11 @@ def test_refuses_and_names_the_cause(read, small_blocks, text, options, message)
         (TABLE, {"no_header": True}, 13, "looks like a header"),
         (TABLE, {"baskets": True}, 13, "may be a header"),
         (with_line(TABLE, 1, ",,,cm"), {}, 13, "Line 2 .* looks like units"),
+        ("a,b\n--,---\nx,y\n", {}, 2, "Line 2 .* more header"),
+        ('"a,b"\n"x,y"\n"x,z"\n', {}, 2, "each line is in quotes"),
+        ("a\x01b\nx\x01y\n", {}, 1, r"many of its lines hold '\\x01'"),
+        ("a, b;c\nc;a, b\nc;d\n", {"baskets": True}, 3, "split at ';'"),
+        (written([n, "tea"] for n in range(30)), {"baskets": True}, 30, "value of its own"),
         (TABLE + "Total,,,99\n", {}, 13, "Line 14 .* looks like a total"),
         ("a;b\n1;2\n", {"delimiter": ","}, 1, "one column, though many of its lines hold ';'"),
         ("milk\neggs jam\ntea jam ham\n", {}, 2, "add --baskets"),
@@ -265,6 +275,14 @@ def test_refuses_and_names_the_cause(read, small_blocks, text, options, message)
 def test_warns_of_what_it_doubts(read, caplog, text, options, count, message):
     assert len(read(text, **options)) == count
     assert re.search(message, "\n".join(warnings(caplog)))
+
+
+def test_a_doubt_is_told_once_for_each_read(save, caplog):
+    source = Source(save("Sales\n" + TABLE))
+    for reads in (1, 2):
+        source.cursor().close()
+        assert rows_of(source.cursor()) == ROWS
+        assert len(warnings(caplog)) == reads
 
 
 def test_says_that_blank_rows_are_not_numbered(read, caplog):

@@ -19,6 +19,7 @@ from streamclust.sources.database.tables import OWNER_MARK, Table, quote
 
 _DECIMAL = re.compile(r"(?:DECIMAL|NUMERIC)\s*\(\s*(\d+)\s*(?:,\s*(\d+)\s*)?\)")
 _TEXT = re.compile("CHAR|CLOB|TEXT")
+_NOT_UTF8 = re.compile(r"Could not decode to UTF-8 column 'c(\d+)'")
 _MOST_RESULT_COLUMNS = 1000
 _BUSY_SECONDS = 1.0
 
@@ -146,9 +147,22 @@ class SqliteCursor(DatabaseCursor):
     def _fetch(self, select: Select) -> Chunks:
         bounds = [f":k{i}" for i in range(len(select.after))]
         values = {f"k{i}": _value(mark) for i, mark in enumerate(select.after)}
-        with self._connect() as connection, self._sorting_in_scratch(connection):
-            rows = connection.execute(select.sql(self._relation.source, bounds), values)
-            yield from chunks_of_rows(rows.fetchmany, select.columns)
+        with (
+            self._connect() as connection,
+            self._sorting_in_scratch(connection),
+            # An unfinished statement would keep the file locked, even with its connection closed.
+            closing(connection.cursor()) as rows,
+        ):
+            try:
+                rows.execute(select.sql(self._relation.source, bounds), values)
+                yield from chunks_of_rows(rows.fetchmany, select.columns)
+            except sqlite3.OperationalError as error:
+                if not (found := _NOT_UTF8.match(str(error))):
+                    raise
+                raise InputError(
+                    f"The column {select.columns[int(found[1])].name!r} of {self.name} holds text "
+                    "that is not UTF-8. Leave the column out, or cast it to BLOB in a --query."
+                ) from error
 
     @contextmanager
     def _sorting_in_scratch(self, connection: sqlite3.Connection) -> Iterator[None]:

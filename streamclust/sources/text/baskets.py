@@ -45,7 +45,9 @@ def basket_delimiter(sample: Sample) -> str | None:
     (best, most), (second, fewer) = counts.most_common(2)
     if not most:
         return None
-    if 2 * fewer > most:
+    # As in `nuts, salted;beer`.
+    is_prose = second == "," and all(line.count(",") == line.count(", ") for line in lines)
+    if 2 * fewer > most and (not is_prose or f"{best} " in sample.text):
         raise ambiguous(sample.path, best, second)
     if most < sum(" " in line for line in lines) / 10:
         raise ambiguous(sample.path, best, " ")
@@ -86,6 +88,13 @@ def basket_layout(sample: Sample, options: TextOptions, usual: str | None) -> Ba
             sample.path,
             excerpt(sample.line(rows[0].line)),
         )
+    if _starts_with_numbering(rows):
+        sample.notices.warn(
+            "Each basket of %s starts with a value of its own, such as %s, which is read as an "
+            "item. If it names the basket, remove it, or leave it out with --min-support.",
+            sample.path,
+            excerpt(rows[-1].filled[0]),
+        )
     return BasketLayout(sample.charset, known or " ", sample.place(start), is_guess=not known)
 
 
@@ -123,6 +132,16 @@ def _is_heading(rows: Sequence[Row]) -> bool:
     counts = Counter(item for row in body for item in set(row.filled))
     loners = sum(all(counts[item] == 1 for item in row.filled) for row in body)
     return len(body) >= 10 and loners <= len(body) / 20
+
+
+def _starts_with_numbering(rows: Sequence[Row]) -> bool:
+    """Whether first items never repeat and stand apart, though most of the others repeat."""
+    firsts = [row.filled[0] for row in rows]
+    others = [item for row in rows for item in row.filled[1:]]
+    if not (len(set(firsts)) == len(rows) >= 30 and 0 < len(set(others)) <= len(others) / 2):
+        return False
+    is_rising = firsts == sorted(firsts, key=lambda first: (len(first), first))
+    return is_rising or set(firsts).isdisjoint(others)
 
 
 class BasketParser:

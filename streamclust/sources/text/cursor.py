@@ -27,11 +27,13 @@ from streamclust.sources.text.tables import TableParser
 class TextCursor(Cursor):
     """Each file has its own encoding, delimiter and order of columns."""
 
-    def __init__(self, fileset: FileSet, files: Sequence[File], options: TextOptions) -> None:
+    def __init__(
+        self, fileset: FileSet, files: Sequence[File], options: TextOptions, notices: Notices
+    ) -> None:
         self.name = fileset.name
         self._fileset = fileset
         self._options = options.checked()
-        self._notices = Notices()
+        self._notices = notices
         self._layouts: dict[File, TableLayout | BasketLayout] = {}
         if options.baskets:
             self.basket_column = cols.BASKET_COLUMN
@@ -54,6 +56,8 @@ class TextCursor(Cursor):
         position: Position = None,
     ) -> Iterator[Batch]:
         names = self._schema.names if columns is None else list(columns)
+        # A source may be opened several times for one read, and speaks up again after it.
+        self._notices = self._notices.hand_over()
         files = list(self._layouts)
         marks = digests(files)[1:]
         first = position["file"] if position else 0

@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from streamclust.sources.text.notices import excerpt
 from streamclust.sources.text.sample import DELIMITERS, Row, Sample, bare_lines, is_number
 
+# Those of Hive and of ASCII itself.
+_RARE_DELIMITERS = "\x01\x1f"
+
 
 def looks_like_header(first: Row, body: Sequence[Row]) -> bool:
     """Whether a row is words that never come again, above numbers or values that do."""
@@ -43,23 +46,40 @@ def doubt_header(sample: Sample, first: Row, body: Sequence[Row]) -> None:
             sample.path,
             excerpt(sample.line(first.line)),
         )
-    elif len(body) > 5:
-        filled = [(top, below) for top, below in _columns(body[0], body[1:]) if top]
-        numeric = [top for top, below in filled if all_numbers(below)]
-        is_odd = not any(is_number(top) or top in below for top, below in filled)
-        if numeric and is_odd:
-            sample.notices.warn(
-                "Line %d of %s is read as data, but looks like units or more header (%s). "
-                "If it is, remove it or the line above.",
-                body[0].line,
-                sample.path,
-                excerpt(sample.line(body[0].line)),
-            )
+    elif body and (_is_rule(body[0]) or _is_units(body[0], body[1:])):
+        sample.notices.warn(
+            "Line %d of %s is read as data, but looks like units or more header (%s). "
+            "If it is, remove it or the line above.",
+            body[0].line,
+            sample.path,
+            excerpt(sample.line(body[0].line)),
+        )
+
+
+def _is_rule(row: Row) -> bool:
+    """Whether a row underlines the header, as SQL consoles and Markdown do."""
+    return all("--" in cell and not cell.strip("-:") for cell in row.filled)
+
+
+def _is_units(row: Row, body: Sequence[Row]) -> bool:
+    filled = [(top, below) for top, below in _columns(row, body) if top]
+    if len(body) < 5 or any(is_number(top) or top in below for top, below in filled):
+        return False
+    return any(all_numbers(below) for _, below in filled)
 
 
 def doubt_one_column(sample: Sample, delimiter: str, *, is_named: bool) -> None:
+    cells = [row.cells[0] for row in sample.rows(delimiter)]
+    if len(cells) > 1 and all(delimiter in cell for cell in cells):
+        sample.notices.warn(
+            "%s is read as one column, because each line is in quotes as a whole. If %r "
+            "separates values, remove those quotes.",
+            sample.path,
+            delimiter,
+        )
+        return
     lines = bare_lines(sample.text)
-    for other in DELIMITERS.replace(delimiter, "") + ("" if is_named else " "):
+    for other in (DELIMITERS + _RARE_DELIMITERS).replace(delimiter, "") + ("" if is_named else " "):
         if sum(other in line for line in lines) > len(lines) / 4:
             sample.notices.warn(
                 "%s is read as one column, though many of its lines hold %r. If that separates "

@@ -29,6 +29,12 @@ from streamclust.sources.text.sample import (
     ambiguous,
     is_number,
 )
+from streamclust.units import plural
+
+_CORRECT_IT = (
+    "Remove or correct it, quoting any value that holds the delimiter, or add --baskets if each "
+    "line is a basket."
+)
 
 
 @dataclass(frozen=True)
@@ -63,8 +69,7 @@ def table_layout(sample: Sample, options: TextOptions) -> TableLayout | None:
         )
     odd = [row for row in body if len(row.cells) != width]
     if odd:
-        is_baskets = len(odd) > max(1, len(body) / 5)
-        raise ragged(sample.path, odd[0].line, len(odd[0].cells), width, is_baskets=is_baskets)
+        raise _odd_rows(sample, odd, len(body), width)
     sample.skip_title(rows[:titles])
     if width == 1:
         doubt_one_column(sample, delimiter, is_named=bool(named))
@@ -105,17 +110,21 @@ def same_layout(sample: Sample, model: TableLayout | None) -> TableLayout | None
     return replace(model, charset=sample.charset, start=sample.place(2))
 
 
-def ragged(
-    path: Path, line: int, found: int, width: int, *, is_baskets: bool = False
-) -> InputError:
-    remedy = (
-        "Its lines differ in length as baskets do: if they are baskets, add --baskets."
-        if is_baskets
-        else "Correct it, quoting any value that holds the delimiter, or add --baskets if each "
-        "line is a basket."
-    )
-    values = "1 value" if found == 1 else f"{found} values"
+def ragged(path: Path, line: int, found: int, width: int, remedy: str = _CORRECT_IT) -> InputError:
+    values = plural(found, "value")
     return InputError(f"Line {line} of {path} has {values}, but the table has {width}. {remedy}")
+
+
+def _odd_rows(sample: Sample, odd: Sequence[Row], rows: int, width: int) -> InputError:
+    remedy = _CORRECT_IT
+    if len(odd) == rows > 1 and len({len(row.cells) for row in odd}) == 1:
+        remedy = (
+            "The lines after it have as many. Give the header a name for each column, and write "
+            'any quote inside a quoted value twice ("").'
+        )
+    elif len(odd) > max(1, rows / 5):
+        remedy = "Its lines differ in length as baskets do: if they are baskets, add --baskets."
+    return ragged(sample.path, odd[0].line, len(odd[0].cells), width, remedy)
 
 
 def _delimiter(sample: Sample) -> str:

@@ -17,6 +17,12 @@ class Notices:
     def __init__(self) -> None:
         self._said: set[str] = set()
 
+    def hand_over(self) -> "Notices":
+        """Notices that remember what these have said. These start afresh."""
+        heir = Notices()
+        heir._said, self._said = self._said, set()
+        return heir
+
     def warn(self, template: str, *values: object) -> None:
         self._say(logging.WARNING, template, values)
 

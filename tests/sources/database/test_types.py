@@ -144,6 +144,17 @@ def test_a_sqlite_column_that_changes_type_late_has_one_type(sqlite):
         assert rows_of(cursor) == [(str(n),) for n in [*range(1000), "many"]]
 
 
+def test_sqlite_text_that_is_not_utf8_is_named_and_leaves_no_lock(sqlite):
+    sqlite.execute(
+        "CREATE TABLE things (id INTEGER PRIMARY KEY, word TEXT)",
+        "INSERT INTO things VALUES (1, 'a'), (2, CAST(X'e9' AS TEXT)), (3, 'b')",
+    )
+    with sqlite.open() as cursor, pytest.raises(InputError) as raised:
+        list(cursor)
+    sqlite.execute("DELETE FROM things")
+    raised.match("'word' .* not UTF-8")
+
+
 def test_batches_of_long_values_are_bounded_in_bytes(database, monkeypatch):
     monkeypatch.setattr("streamclust.sources.database.rows.CHUNK_BYTES", 100_000)
     database.execute("CREATE TABLE things (id INT PRIMARY KEY, v TEXT)")
