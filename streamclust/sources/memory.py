@@ -14,6 +14,7 @@ import xxhash
 from streamclust.errors import InputError
 from streamclust.sources import columns as cols
 from streamclust.sources.cursor import Batch, Cursor, Position
+from streamclust.sources.database.tables import quote
 from streamclust.sources.objects import basket_batches, object_column
 from streamclust.sources.streams import StreamCursor, arrow_stream, basket_stream, pieces
 
@@ -186,7 +187,7 @@ def _lazy_frame(frame: Any) -> Cursor:
 def _relation(relation: Any, names: Sequence[str]) -> Iterator[pa.RecordBatch]:
     import duckdb
 
-    quoted = ", ".join('"' + name.replace('"', '""') + '"' for name in names)
+    quoted = ", ".join(map(quote, names))
     try:
         with relation.project(quoted or "1").to_arrow_reader(cols.BATCH_ROWS) as reader:
             yield from reader

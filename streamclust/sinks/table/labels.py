@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 import pyarrow as pa
 
 from streamclust.errors import InputError
-from streamclust.sources import columns
+from streamclust.sources.columns import Array, convert, plain
 from streamclust.sources.database.failures import StoppedError
-from streamclust.sources.database.relation import DIALECT, SQL_TYPE, Array
+from streamclust.sources.database.relation import DIALECT, SQL_TYPE
 
 Field: TypeAlias = "pa.Field[Any]"
 
@@ -73,7 +73,7 @@ class Labels:
         self._reader = reader
         self._stop = stop
         self.key = key
-        self.fields = [field.with_type(columns.plain(field.type)) for field in reader.schema]
+        self.fields = [field.with_type(plain(field.type)) for field in reader.schema]
         self.names = reader.schema.names
         self._kinds = [kind_of(field) for field in self.fields]
 
@@ -121,7 +121,7 @@ def hexadecimal(array: Array, before: str, after: str = "") -> Array:
 
 
 def _simplify(array: Any, field: Field, kind: str) -> Any:
-    array = columns.convert(array, field.type)
+    array = convert(array, field.type)
     if kind == "uuid":
         values = array.storage.to_pylist()
         return pa.array([each and str(uuid.UUID(bytes=each)) for each in values], pa.string())

@@ -18,7 +18,7 @@ from streamclust.sinks.table.labels import (
     mapped_type,
     source_type,
 )
-from streamclust.sources.database.relation import Array
+from streamclust.sources.columns import Array
 from streamclust.sources.database.sqlite import sqlite_errors, sqlite_tables
 from streamclust.sources.database.tables import OWNER_MARK, Table, quote
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import duckdb
 import pyarrow as pa
@@ -167,6 +168,6 @@ class DuckdbCursor(DatabaseCursor):
 
 def _expression(value: str, kind: "duckdb.sqltypes.DuckDBPyType") -> str:
     if kind.id in ("list", "array"):
-        element = kind.child
+        element: Any = dict(kind.children)["child"]
         return f"CAST({value} AS {element if element.id in _NATIVE else 'VARCHAR'}[])"
     return value if kind.id in _NATIVE else f"CAST({value} AS VARCHAR)"

@@ -11,9 +11,9 @@ from typing import Any
 import pyarrow as pa
 import sqlalchemy as sa
 
+from streamclust.sources.columns import Array
 from streamclust.sources.database.cursor import Chunks, ServerCursor
 from streamclust.sources.database.relation import (
-    Array,
     Column,
     Relation,
     Select,

@@ -16,10 +16,10 @@ from pymysql.constants import FIELD_TYPE, FLAG  # type: ignore[import-untyped]
 from pymysql.cursors import SSCursor  # type: ignore[import-untyped]
 
 from streamclust.errors import StreamclustError
+from streamclust.sources.columns import Array
 from streamclust.sources.database.cursor import Chunks, ServerCursor
 from streamclust.sources.database.failures import watching
 from streamclust.sources.database.relation import (
-    Array,
     Column,
     Mark,
     Relation,

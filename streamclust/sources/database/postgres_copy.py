@@ -14,8 +14,9 @@ import pyarrow.csv
 import pyarrow.json
 from psycopg.pq import ExecStatus
 
+from streamclust.sources.columns import Array
 from streamclust.sources.database import rows
-from streamclust.sources.database.relation import Array, Column, Select
+from streamclust.sources.database.relation import Column, Select
 
 # Arrow drops a byte-order mark that begins its input, so a line to skip goes before the rows.
 _FIRST_LINE = b"-\n"
@@ -103,8 +104,9 @@ def _parse(block: bytearray, select: Select) -> pa.RecordBatch:
         return _DICTIONARY if item else pa.string()
 
     types = {str(i): read_as(column) for i, column in enumerate(select.columns)}
+    text: Any = pa.BufferReader(pa.py_buffer(block))
     table = pyarrow.csv.read_csv(
-        _reader(pa.py_buffer(block)),
+        text,
         pyarrow.csv.ReadOptions(
             use_threads=False, block_size=len(block) + 1, skip_rows=1, column_names=list(types)
         ),
@@ -171,15 +173,12 @@ def _from_json(arrays: Array) -> "pa.ListArray[Any]":
     join: Any = pc.binary_join_element_wise
     lines = join('{"v":', arrays.fill_null("null"), "}\n", "")
     size = pc.sum(pc.binary_length(lines)).as_py()
+    text: Any = pa.BufferReader(lines.buffers()[2][:size])
     table = pyarrow.json.read_json(
-        _reader(lines.buffers()[2][:size]),
+        text,
         pyarrow.json.ReadOptions(use_threads=False, block_size=size + 1),
         pyarrow.json.ParseOptions(explicit_schema=pa.schema({"v": pa.list_(pa.string())})),
     )
     lists = table.column(0).chunk(0)
     assert isinstance(lists, pa.ListArray)
     return lists
-
-
-def _reader(buffer: pa.Buffer) -> Any:
-    return pa.BufferReader(buffer)

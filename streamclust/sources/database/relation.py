@@ -3,17 +3,17 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import pyarrow as pa
 
 from streamclust.errors import InputError
+from streamclust.sources.columns import Array
 
 #: The Arrow field metadata from which a table sink restores a key's own SQL type.
 DIALECT = b"streamclust.dialect"
 SQL_TYPE = b"streamclust.sql_type"
 
-Array: TypeAlias = "pa.Array[Any]"
 #: A key value in a position, in a form that its database reads back exactly.
 Mark = int | str
 

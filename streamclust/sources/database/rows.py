@@ -6,8 +6,9 @@ from typing import Any
 import pyarrow as pa
 
 from streamclust.errors import InputError
+from streamclust.sources.columns import Array
 from streamclust.sources.database.failures import first_line
-from streamclust.sources.database.relation import Array, Column
+from streamclust.sources.database.relation import Column
 
 #: A chunk ends at whichever of these it reaches first.
 CHUNK_ROWS = 1 << 16

@@ -11,9 +11,10 @@ from typing import Any
 import pyarrow as pa
 
 from streamclust.errors import InputError, StreamclustError
+from streamclust.sources.columns import Array
 from streamclust.sources.database.cursor import Chunks, DatabaseCursor
 from streamclust.sources.database.failures import TransientError, first_line
-from streamclust.sources.database.relation import Array, Column, Relation, Select, Term, subquery
+from streamclust.sources.database.relation import Column, Relation, Select, Term, subquery
 from streamclust.sources.database.rows import chunks_of_rows, decimal_type, texts
 from streamclust.sources.database.tables import OWNER_MARK, Table, quote
 

@@ -122,6 +122,10 @@ def test_each_databases_own_oddities(request, kind, sql_type, literals, wanted):
     assert texts(request.getfixturevalue(kind), sql_type, literals) == wanted
 
 
+def test_a_duckdb_array_of_fixed_size_is_a_list(duck):
+    assert one_column(duck, "INT[2]", ["[1, 2]", "NULL"]).to_pylist() == [[1, 2], None]
+
+
 def test_postgres_domains_and_nested_arrays(postgres):
     postgres.execute("CREATE DOMAIN day AS DATE")
     assert one_column(postgres, "day", ["'2024-01-02'"]).to_pylist() == [datetime.date(2024, 1, 2)]
