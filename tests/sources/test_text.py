@@ -13,8 +13,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamclust.errors import InputError
+from streamclust.errors import InputError, StreamclustError
 from streamclust.sources.files import open_files
+from streamclust.sources.fileset import File
 from streamclust.sources.source import Source
 from streamclust.sources.text import blocks
 from streamclust.sources.text.options import TextOptions
@@ -304,6 +305,19 @@ def test_reads_western_code_page_bytes_at_any_depth(read, small_blocks, caplog):
 )
 def test_reads_a_named_encoding(read, encoding, word):
     assert read(f"a|b\n{word}|x\n".encode(encoding), encoding=encoding) == [(word, "x")]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_the_way_back_to_a_position_goes_in_steps(save, small_blocks, monkeypatch, encoding):
+    monkeypatch.setattr("streamclust.sources.text.charsets._SKIP_BYTES", 999)
+    rows = [(str(n), "北京") for n in range(4_000)]
+    cursor = opened(save(gzip.compress(written([["a", "b"], *rows]).encode(encoding))))
+    first, second, *_ = cursor
+    done = len(first.data) + len(second.data)
+    assert rows_of(cursor.read(position=second.position)) == rows[done:]
+    monkeypatch.setattr(File, "check_unchanged", lambda _: cursor.interrupt())
+    with pytest.raises(StreamclustError, match="interrupted"):
+        next(cursor.read(position=second.position))
 
 
 def test_keys_keep_their_spelling(save):

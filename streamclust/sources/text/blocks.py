@@ -1,5 +1,6 @@
 """Reading a text file in blocks of whole records."""
 
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,13 +34,20 @@ class Block:
 
 
 def blocks(
-    path: Path, charset: Charset, delimiter: str, place: Place, width: int, notices: Notices
+    path: Path,
+    charset: Charset,
+    delimiter: str,
+    place: Place,
+    width: int,
+    notices: Notices,
+    stop: threading.Event,
 ) -> Iterator[Block]:
     # Each column of a block has a fixed cost, which wide tables spread over more bytes.
     size = BLOCK_BYTES * min(8, 1 + width // 128)
     checker = Checker(path, charset, place.found, notices)
     pending = b""
-    with open_text(path, charset, place.offset) as stream:
+    with open_text(path, charset) as stream:
+        stream.skip(place.offset, stop)
         while True:
             more = stream.read(min(max(size, len(pending)), LONGEST_RECORD + 2 - len(pending)))
             pending += more

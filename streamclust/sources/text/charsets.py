@@ -3,13 +3,14 @@
 import codecs
 import os
 import re
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from io import BufferedIOBase
 from pathlib import Path
 
-from streamclust.errors import InputError
+from streamclust.errors import InputError, StreamclustError
 from streamclust.sources.formats import unpacked
 from streamclust.sources.text.notices import Notices
 
@@ -21,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
+_SKIP_BYTES = 4 << 20
 _BEYOND_ASCII = re.compile(rb"[\x80-\xff]+")
 # Undecodable bytes become invalid UTF-8, to be reported later, when their line is known.
 _KEEP_FAULTS = "streamclust.keep"
@@ -38,27 +40,39 @@ class Charset:
 class Stream:
     """A file's bytes, transcoded to UTF-8 if they are known to be in another encoding."""
 
-    def __init__(self, file: BufferedIOBase, charset: Charset, offset: int) -> None:
+    def __init__(self, file: BufferedIOBase, charset: Charset) -> None:
         self._file = file
         self._decoder = None
-        if charset.encoding in (None, "utf-8"):
-            file.seek(charset.mark + offset)
-            self._unwanted = 0
-        else:
-            file.seek(charset.mark)
+        #: What was decoded beyond the end of a skip.
+        self._ahead = b""
+        file.seek(charset.mark)
+        if charset.encoding not in (None, "utf-8"):
             self._decoder = codecs.getincrementaldecoder(charset.encoding)(_KEEP_FAULTS)
-            self._unwanted = offset
 
     def read(self, size: int) -> bytes:
         """About `size` bytes, and none only at the end."""
         if self._decoder is None:
             return self._file.read(size)
-        while True:
+        data, self._ahead = self._ahead, b""
+        while not data:
             raw = self._file.read(size)
             data = self._decoder.decode(raw, final=not raw).encode(errors="surrogateescape")
-            data, self._unwanted = data[self._unwanted :], max(0, self._unwanted - len(data))
-            if data or not raw:
-                return data
+            if not raw:
+                break
+        return data
+
+    def skip(self, size: int, stop: threading.Event) -> None:
+        """Gzipped or transcoded bytes must all be read again, which can take minutes."""
+        while size > 0:
+            if stop.is_set():
+                raise StreamclustError("The read was interrupted.")
+            step = min(size, _SKIP_BYTES)
+            if self._decoder is None:
+                self._file.seek(step, os.SEEK_CUR)
+            else:
+                data = self.read(step)
+                step, self._ahead = len(data) or size, data[size:]
+            size -= step
 
     @property
     def consumed(self) -> int:
@@ -67,9 +81,9 @@ class Stream:
 
 
 @contextmanager
-def open_text(path: Path, charset: Charset, offset: int = 0) -> Iterator[Stream]:
+def open_text(path: Path, charset: Charset) -> Iterator[Stream]:
     with unpacked(path) as file:
-        yield Stream(file, charset, offset)
+        yield Stream(file, charset)
 
 
 def charset_of(path: Path, named: str | None, notices: Notices) -> Charset:

@@ -1,5 +1,6 @@
 """The cursor over delimited text files."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -34,6 +35,7 @@ class TextCursor(Cursor):
         self._fileset = fileset
         self._options = options.checked()
         self._notices = notices
+        self._stop = threading.Event()
         self._layouts: dict[File, TableLayout | BasketLayout] = {}
         if options.baskets:
             self.basket_column = cols.BASKET_COLUMN
@@ -56,6 +58,7 @@ class TextCursor(Cursor):
         position: Position = None,
     ) -> Iterator[Batch]:
         names = self._schema.names if columns is None else list(columns)
+        self._stop.clear()
         # A source may be opened several times for one read, and speaks up again after it.
         self._notices = self._notices.hand_over()
         files = list(self._layouts)
@@ -71,6 +74,9 @@ class TextCursor(Cursor):
                 yield Batch(data, where, (done + min(consumed, file.size)) / total)
             done += file.size
 
+    def interrupt(self) -> None:
+        self._stop.set()
+
     def _read_file(
         self, file: File, place: Place | None, names: Sequence[str], key: Sequence[str]
     ) -> Iterator[tuple[pa.RecordBatch, Place, int]]:
@@ -85,7 +91,7 @@ class TextCursor(Cursor):
         stored = [name for name in names if name not in constants]
         start, width = place or layout.start, len(self._schema)
         for block in blocks(
-            file.path, layout.charset, layout.delimiter, start, width, self._notices
+            file.path, layout.charset, layout.delimiter, start, width, self._notices, self._stop
         ):
             arrays, rows = parser.parse(block.records, stored, key)
             if rows:
