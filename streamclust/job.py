@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import pyarrow as pa
 
-from streamclust.control import Control
+from streamclust.control import Control, Pause
 from streamclust.errors import InputError
 from streamclust.methods.base import Method
 from streamclust.methods.registry import method_class, method_from
@@ -223,7 +223,7 @@ class Job:
 
     def _work(self, control: Control, *, single: bool) -> Scan | None:
         """Hold the lock and work: to the end, to a pause, or for a `single` scan."""
-        sink = self._preflight()
+        sink = self._preflight(control)
         with control.on_ctrl_c(), self._folder.writer(discard_damaged=self._restart) as writer:
             content = writer.content
             manifest = Manifest() if content is None else manifest_from(content, self._folder)
@@ -236,7 +236,7 @@ class Job:
                 begin.begin(work, self._settings, restart=self._restart)
                 self._restart = self._finished = False
                 if sink is not None:
-                    sink.check()
+                    control.call(sink.check, sink.interrupt)
                 while run := manifest.run:
                     if run.stage == "scan" and scan.used_up(run, self._options.max_scans):
                         run.stage = "done"
@@ -248,7 +248,7 @@ class Job:
                 self._finished = True
             return last
 
-    def _preflight(self) -> Sink | None:
+    def _preflight(self, control: Control) -> Sink | None:
         """Refuse what can be refused before a new folder is made."""
         resources = self._options.resources(None)
         if self._options.scheduler is not None:
@@ -261,6 +261,8 @@ class Job:
             self._folder,
         )
         if not self.path.exists() and self._source._location() is not None:
-            with self._source._reading(resources) as cursor:
+            # After a pause here the folder is made, and the run pauses in it.
+            control.patient = False
+            with suppress(Pause), self._source._reading(resources, control) as cursor:
                 columns.inspect(self._source, self._method, cursor)
         return sink

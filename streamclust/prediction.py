@@ -72,7 +72,7 @@ def predict_to(
         sink = sink_for(source, options, resources, folder)
         if sink is None:
             raise InputError("Say where the labels go, with --output or --output-table.")
-        sink.check()
+        control.call(sink.check, sink.interrupt)
         labels = predict(model, label, source, resources, control)
         # A database file cannot be read and written at once, so a table is written afterwards.
         with nullcontext(labels) if options.output else _spilled(labels, resources, control) as out:
@@ -117,7 +117,7 @@ def _batches(
     with ExitStack() as stack:
         if resources.scratch is None:
             resources = stack.enter_context(with_scratch(resources))
-        cursor = stack.enter_context(source._reading(resources))
+        cursor = stack.enter_context(source._reading(resources, control))
         shape = shape_like(model.shape, source, cursor)
         if model.shape.key and not shape.key:
             log.warning(

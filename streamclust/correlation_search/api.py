@@ -93,7 +93,7 @@ def find(
         source._refuse_job_within(folder.path)
     limit = None if max_sets is None else whole_number(max_sets, "max_sets", 1)
     resources = options.resources(folder.scratch if folder else None)
-    with suppress(Pause), source._reading(resources) as cursor:
+    with suppress(Pause), source._reading(resources, control) as cursor:
         run = Run(source, cursor, settings, resources, control, limit)
         if folder is None:
             return run.finish(State(settings=_settings_of(run)), None)

@@ -99,7 +99,10 @@ def compare(
             "pass them to Job.open as `source`."
         )
     shape = result.model().shape
-    with with_scratch(resources, output) as resources, source._reading(resources) as cursor:
+    with (
+        with_scratch(resources, output) as resources,
+        source._reading(resources, control) as cursor,
+    ):
         crossing = _Crossing(result, cursor, column, control)
         if shape.key:
             crossing.by_key(resources)

@@ -36,7 +36,7 @@ def read_in_order(work: Work, cursor: Cursor) -> None:
 def read(work: Work, spool: Callable[[Work, Cursor], None] = read_in_order) -> None:
     """Have `spool` do the reading, again if the source changes under it."""
     for _ in range(_ATTEMPTS):
-        with work.source._reading(work.resources) as cursor:
+        with work.source._reading(work.resources, work.control) as cursor:
             fingerprint = cursor.fingerprint()
             if work.run.resumable and work.run.fingerprint != fingerprint:
                 _start_over(work, "The source changed since the read began, so it is read afresh.")
