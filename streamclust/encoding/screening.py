@@ -18,18 +18,21 @@ MOST_VALUES = 100_000
 
 IDENTIFIER = "the values look like identifiers"
 MEASUREMENT = "the values are continuous numbers"
+FORMATTED = "the values are continuous numbers with commas or units"
 QUANTITY = "the values are many different numbers or dates"
 CURES = {
     IDENTIFIER: "--columns overrides this.",
     MEASUREMENT: "--bin cuts a number into ranges, and --columns overrides this.",
+    FORMATTED: "--bin needs them written like 1234.5, and --columns overrides this.",
     QUANTITY: "--bin cuts a number into ranges, and --columns overrides this.",
 }
 
 FEW_NUMBERS = 30
 _MANY_NUMBERS = 1_000
 _MOMENT = r"^\d{4}-\d\d-\d\d([ T]\d\d:.*)?$|^\d\d?[./]\d\d?[./]\d{2,4}( \d\d?:.*)?$"
+_PLAIN = r"^[-+]?\d+(\.\d+)?$"
 #: A number as spreadsheets write them: 1.234,56 or $1,234.56 or 12.5%.
-_FORMATTED = r"^[-+(]?[$€£¥]? ?-?\d[\d.,' ]*[.,]\d+ ?[%$€£¥)]?$"
+_DECIMAL = r"^[-+(]?[$€£¥]? ?-?\d[\d.,' ]*[.,]\d+ ?[%$€£¥)]?$"
 
 
 def objection(values: Array, filled: int | None = None) -> str | None:
@@ -41,11 +44,12 @@ def objection(values: Array, filled: int | None = None) -> str | None:
     numbers = parse_numbers(values)
     if numbers is None:
         # A stray NA among measurements does not make them categories.
-        fractional = _share_matching(values, _FORMATTED) > 0.5
+        fractional = _share_matching(values, _DECIMAL) > 0.5
     else:
         fractional = bool((numbers != np.floor(numbers))[np.isfinite(numbers)].any())
     if fractional and (distinct > FEW_NUMBERS or share >= 0.9):
-        return MEASUREMENT
+        dressed = numbers is None and _share_matching(values, _PLAIN) <= 0.5
+        return FORMATTED if dressed else MEASUREMENT
     if (
         distinct > MOST_VALUES
         or (distinct >= 20 and share >= 0.9)

@@ -44,5 +44,11 @@ def group(work: Work) -> None:
             baskets.close()
             writer.wait()
         log.info("Grouped them into %s.", plural(done, "basket"))
+        if run.kind != "append" and 1 < done == run.lines.rows:
+            work.notice(
+                f"No two lines have the same key, so each basket is one whole value of "
+                f"{encoder.shape.item!r}. Check --key; and if the values are lists written as "
+                "text, split them into a list column or into lines first."
+            )
     run.lines = None
     work.enter("check")

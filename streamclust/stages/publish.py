@@ -21,6 +21,7 @@ def publish(work: Work, sink: Sink | None) -> None:
                 break
             except StreamclustError as error:
                 if wait is None or not getattr(error, "transient", False):
+                    log.warning("The clustering is kept: running again only writes its labels.")
                     raise
                 log.warning("%s Trying again in %g s.", error, wait)
                 work.control.call(partial(time.sleep, wait))

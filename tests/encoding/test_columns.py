@@ -33,7 +33,8 @@ def test_identifiers_and_measurements_are_left_out_by_name(tmp_path):
     assert used(job) == {"Colour", "age", "rating"}
     said = "\n".join(job.status().warnings)
     assert "Left out 'email': the values look like identifiers. --columns" in said
-    assert "Left out 'height', 'price': the values are continuous numbers. --bin" in said
+    assert "Left out 'height': the values are continuous numbers. --bin cuts" in said
+    assert "'price': the values are continuous numbers with commas or units. --bin needs" in said
     assert "Left out 'income'" in said
     assert "Left out 'tags': the values are lists, which need --item" in said
     assert "Each number or date in 'age' is an item of its own" in said
