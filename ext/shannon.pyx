@@ -11,7 +11,7 @@ import numpy as np
 from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, uint8_t
 from libc.stdlib cimport free, realloc
-from libc.string cimport memset
+from libc.string cimport memcpy
 
 from streamclust._ext.common cimport NO_CLUSTER, count_t, item_t, label_t
 from streamclust._ext.entropy_loops cimport sc_add_gains, sc_log, sc_log1p
@@ -69,7 +69,8 @@ fill_tables()
 cdef class Shannon:
     """Moves rows between the occupied clusters of `features`, which nothing else may change.
 
-    A row leaves its cluster only for a gain of more than `inertia` nats.
+    A row leaves its cluster only for a gain of more than `inertia` nats. With `sizes`, the
+    objective also has f(N) for each cluster, so a row must make up for joining a small one.
     """
 
     cdef Features features
@@ -77,24 +78,25 @@ cdef class Shannon:
     cdef int32_t* gains        # [dense row * stride + cluster]
     cdef Py_ssize_t cached, capacity, stride, slots
     cdef double[::1] slopes    # log S + 1, in units; infinite for an empty cluster
+    cdef double[::1] priors    # what a row gains by f(N) on joining, in units
     cdef uint8_t[::1] held     # whether any cluster holds the item
     cdef double inertia
-    cdef bint avx2
+    cdef bint sizes, avx2
 
-    def __init__(self, Features features not None, double inertia=0):
+    def __init__(self, Features features not None, double inertia=0, bint sizes=False):
         cdef Table* t = &features.table
         cdef Py_ssize_t c, item
         self.features, self.table, self.slots = features, t, t.slots
         self.stride = (t.slots + 7) // 8 * 8
-        self.inertia = inertia * UNIT
+        self.inertia, self.sizes = inertia * UNIT, sizes
         self.avx2 = cpu.path() == "avx2"
-        self.slopes = np.empty(t.slots + 1)
+        self.slopes, self.priors = np.empty(t.slots + 1), np.zeros(self.stride + 1)
         self.held = np.zeros(t.items + 1, dtype=np.uint8)
         if self.cache_new_rows() < 0:
             features.out_of_memory()
         with nogil:
             for c in range(t.slots):
-                self.set_slope(c)
+                self.summarise(c)
             for item in range(t.items):
                 if t.row_of[item] < 0:
                     self.held[item] = t.lists[item].size > 0
@@ -127,8 +129,10 @@ cdef class Shannon:
         self.cached = t.dense_rows
         return 0
 
-    cdef inline void set_slope(self, Py_ssize_t c) noexcept nogil:
+    cdef inline void summarise(self, Py_ssize_t c) noexcept nogil:
         self.slopes[c] = UNIT * (sc_log(self.table.s[c]) + 1) if self.table.s[c] > 0 else INFINITY
+        if self.sizes:
+            self.priors[c] = gain_of(max(0, self.table.n[c]))
 
     cdef inline void sum_gains(
         self, const item_t* row, Py_ssize_t length, double* sums
@@ -137,7 +141,7 @@ cdef class Shannon:
         cdef int32_t lines[BATCH]
         cdef Py_ssize_t j, e, size = 0
         cdef const Entry* entries
-        memset(sums, 0, self.stride * sizeof(double))
+        memcpy(sums, &self.priors[0], self.stride * sizeof(double))
         if t.all_dense and length <= BATCH:
             sc_add_gains(self.avx2, self.gains, self.stride, <const int32_t*> row, length, sums)
             return
@@ -196,6 +200,8 @@ cdef class Shannon:
                 kept -= <count_t> (<double> UNIT / count + 0.5)
             elif count > 0:
                 kept -= GAINS[count] - GAINS[count - 1]
+        if self.sizes:
+            kept -= <count_t> self.priors[own] - gain_of(t.n[own] - 1)
         cdef double score = sums[own] + kept + SLACK * length + self.inertia
         # Its price is at most L (log S + 1), and nearly always that settles it.
         if self.best_above(sums, length, score - length * self.slopes[own], own) == own:
@@ -214,7 +220,7 @@ cdef class Shannon:
             line = t.row_of[row[j]]
             if line >= 0:
                 self.gains[line * self.stride + c] = gain_of(max(0, t.counts[line * t.stride + c]))
-        self.set_slope(c)
+        self.summarise(c)
         return 0
 
     def assign(self, Rows rows not None, label_t[::1] labels):

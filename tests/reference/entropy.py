@@ -33,12 +33,16 @@ def sameness(given, labels):
     return total
 
 
-def shannon(rows, labels):
-    """Minus the entropy of the item given the cluster, summed over occurrences, in nats."""
+def shannon(rows, labels, sizes=False):
+    """Minus the entropy of the item given the cluster, summed over occurrences, in nats.
+
+    With `sizes`, also minus the entropy of the cluster, summed over rows, up to a constant.
+    """
     total = 0
     for cluster in members(labels):
         occ = Counter(item for i in cluster for item in rows[i])
         total += sum(n * math.log(n / occ.total()) for n in occ.values())
+        total += sizes * len(cluster) * math.log(len(cluster))
     return total
 
 

@@ -201,8 +201,8 @@ class EntropyLearner(Learner):
                 )
         elif wanted == 1 < values["most"]:
             found.append(
-                "The rows show no structure: no split explains held-out rows better than one "
-                "cluster does. Give -k N to split them anyway."
+                "The rows show no structure: no groups of items occur together in held-out rows, "
+                "so there is one cluster. Give -k N to split them anyway."
             )
         elif wanted >= values["most"] > 1:
             found.append(

@@ -28,8 +28,8 @@ _MOST_CHOSEN = 100
 def choose_clusters(data: Dataset, *, seed: int, most: int) -> tuple[int, list[dict[str, Any]]]:
     """The k, at most `most` and 100, that best explains held-out rows, and the scores."""
     sample = Sample.of(draw(data, None), Criterion(shannon=True), data.layout.memory)
-    search, most = Search(data, sample, seed), min(most, _MOST_CHOSEN)
-    return search.choose(search.folds(most), most)
+    choice = Search(data, sample, seed).choose(min(most, _MOST_CHOSEN))
+    return choice.clusters, choice.tried
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,7 +141,8 @@ class MinCEntropy(Method):
         before, slots = previous.learner.state().values, previous.learner.features.slots
         run = _Run(self, data)
         labels = run.old_labels(previous)
-        search = run.search(before["criterion"]["penalty"])
+        was = Criterion(**before["criterion"])
+        search = run.search(was.penalty)
         room = self._most if self.clusters == "auto" else self.clusters
         changes = refresh.changes(search, previous, labels, self._most, room)
         if changes.labels.max() < 0:
@@ -150,7 +151,7 @@ class MinCEntropy(Method):
         if self.clusters == "auto":
             occupied = int(np.count_nonzero(previous.learner.features.n))
             values["clusters"] = occupied + len(changes.born) - len(changes.retired)
-        criterion = replace(search.sample.criterion, inertia=MOST_INERTIA)
+        criterion = replace(search.sample.criterion, inertia=MOST_INERTIA, sizes=was.sizes)
         return run.learner(criterion, changes.labels, slots + len(changes.born), values)
 
 
@@ -201,7 +202,7 @@ class _Run:
         sample = Sample.of(rows, criterion, layout.memory)
         if criterion.classes:
             penalty = self._penalty(sample) if penalty is None else penalty
-            sample = replace(sample, criterion=replace(criterion, penalty=penalty))
+            sample = sample.under(replace(criterion, penalty=penalty))
         return Search(self._data, sample, method.seed, method.starts, numbers)
 
     def _penalty(self, sample: Sample) -> float:
@@ -215,13 +216,16 @@ class _Run:
         """Begin from nothing, leaving the slots before `first_slot` empty."""
         values: dict[str, Any] = {"scans": 0, "born": [], "retired": list(range(first_slot))}
         if self._k is None:
-            found = search.auto(self._method._most)
-            values |= {"most": self._method._most, "k_scores": found.scores}
+            choice = search.choose(self._method._most)
+            labels, criterion = search.settle(choice)
+            values |= {"most": self._method._most, "k_scores": choice.tried}
+            values["clusters"] = choice.clusters
         else:
-            found = search.given(self._k)
-        values |= {"clusters": found.clusters, "guided": not first_slot}
-        labels = found.labels + first_slot
-        return self.learner(search.sample.criterion, labels, int(labels.max()) + 1, values)
+            labels, criterion = search.given(self._k), search.sample.criterion
+            values["clusters"] = self._k
+        values["guided"] = not first_slot
+        labels = labels + first_slot
+        return self.learner(criterion, labels, int(labels.max()) + 1, values)
 
     def learner(
         self, criterion: Criterion, labels: Labels, slots: int, values: dict[str, Any]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamclust._ext import shannon
+from streamclust._ext import mixture, shannon
 from streamclust._ext.features import Features
 from streamclust._ext.gaussian import dot_products
 from streamclust._ext.products import products_with
@@ -98,22 +98,26 @@ class Criterion:
     unit_rows: bool = False
     #: What a move must gain under Shannon's entropy, in nats.
     inertia: float = 0.0
+    #: Under Shannon's entropy, charge for naming a row's cluster, which costs more in a small one.
+    sizes: bool = False
 
     def partition(self, features: Features, arrays: Arrays | None = None) -> Partition:
         if self.shannon:
-            return ShannonPartition(features, self.inertia)
+            return ShannonPartition(self, features)
         return QuadraticPartition(self, features, arrays)
 
 
 class ShannonPartition(Partition):
-    def __init__(self, features: Features, inertia: float) -> None:
+    def __init__(self, criterion: Criterion, features: Features) -> None:
         self.features = features
-        self._inertia = inertia
+        self._criterion = criterion
         self._cached: shannon.Shannon | None = None
 
     @property
     def _kernel(self) -> shannon.Shannon:
-        self._cached = self._cached or shannon.Shannon(self.features, self._inertia)
+        if self._cached is None:
+            criterion = self._criterion
+            self._cached = shannon.Shannon(self.features, criterion.inertia, criterion.sizes)
         return self._cached
 
     def add(self, rows: Rows, labels: Labels) -> None:
@@ -130,7 +134,12 @@ class ShannonPartition(Partition):
         return shannon.information(self.features) / _NATS_IN_A_BIT
 
     def promise(self) -> float:
-        return shannon.information(self.features) - shannon.overstatement(self.features)
+        features = self.features
+        promise = shannon.information(features) - shannon.overstatement(features)
+        if self._criterion.sizes:
+            n = features.n[features.n > 0]
+            promise += float(np.sum(n * mixture.log(n / n.sum())) / features.s.sum())
+        return promise
 
     def merges(self, fewest: int, *, keep_small: bool) -> steps.Task[Merges]:
         features, slots = self.features, self.features.slots

@@ -85,14 +85,13 @@ def _recoded(previous: Previous, sample: Sample) -> Features:
 
 def _better_explained(search: Search, old: Features, most: int) -> tuple[Labels, list[int]]:
     """Tonight's groups, and those that the old clusters explain badly, the worst first."""
-    folds = search.folds(most)
-    k, _ = search.choose(folds, most)
-    groups = search.settle(folds, k)
+    choice = search.choose(most)
+    k, folds, groups = choice.clusters, choice.folds, search.settle(choice)[0]
     if k == 1 or not old.n.any():
         return groups, []
     tasks = {f"entropy old {i}": _old_scores(search, old, fold) for i, fold in enumerate(folds)}
     before = np.concatenate(steps.run(search.data, tasks))
-    gains = steps.run_one(search.data, "entropy new", search.scores(folds, k)) - before
+    gains = choice.scores - before
     held = groups[np.concatenate([fold.held for fold in folds])]
     margin = max(_LEAST_GAIN, _SHARE_OF_GAIN * float(np.median(before)))
     new = [g for g in range(k) if clearly_positive(gains[held == g], _ERRORS, margin)]

@@ -135,11 +135,14 @@ class Sample:
                 break
         return labels
 
+    def under(self, criterion: Criterion) -> "Sample":
+        return replace(self, criterion=criterion)
+
     def _broad(self) -> "Sample":
         """Shannon's entropy sets hard too early; the quadratic one finds the broad shape."""
-        if self.criterion.shannon:
-            return replace(self, criterion=Criterion(shannon=False, unit_rows=True))
-        return self
+        return (
+            self.under(Criterion(shannon=False, unit_rows=True)) if self.criterion.shannon else self
+        )
 
     def spread(self, clusters: int, rng: np.random.Generator) -> Task[Labels]:
         """Rough clusters, grown from distinct random rows."""
@@ -148,24 +151,23 @@ class Sample:
         labels[seeds] = np.arange(len(seeds))
         if self.criterion.shannon:
             labels = yield from self._broad().refine(labels, _ROUGH_PASSES, _ROUGHLY)
-        return (yield from self.refine(labels, _ROUGH_PASSES, _ROUGHLY))
+        even = self.under(replace(self.criterion, sizes=False))  # or a few would swallow the rest
+        return (yield from even.refine(labels, _ROUGH_PASSES, _ROUGHLY))
 
-    def tree(
-        self, clusters: int, fewest: int, rng: np.random.Generator, *, keep_small: bool
-    ) -> Task[Tree]:
-        labels = yield from self.spread(clusters, rng)
-
+    def tree(self, labels: Labels, fewest: int, *, keep_small: bool) -> Task[Tree]:
         def merges() -> Task[Merges]:
             return (yield from self.partition(labels).merges(fewest, keep_small=keep_small))
 
-        return Tree(labels, (yield from steps.fused(merges(), MERGE_WORK * self.work(clusters))))
+        work = MERGE_WORK * self.work(int(labels.max()) + 1)
+        return Tree(labels, (yield from steps.fused(merges(), work)))
 
     def start_by_merging(self, k: int, rng: np.random.Generator) -> Task[Labels]:
         """One try at `k` clusters. Spare ones let every group be found before any is merged."""
         some = self._first(max(_ROWS_TO_MERGE, _ROWS_A_CLUSTER * k))
         some = some if len(some.distinct) > k else self
         spare = min(max(2 * k + 4, 32), 128, len(some) // 8)
-        tree = yield from some.tree(k + spare, k, rng, keep_small=False)
+        labels = yield from some.spread(k + spare, rng)
+        tree = yield from some.tree(labels, k, keep_small=False)
         return (yield from self._carry_on(tree.cut(k)))
 
     def start_by_shaking(self, k: int, rng: np.random.Generator) -> Task[Labels]:

@@ -1,7 +1,7 @@
 """The clusters of the sample: the best of several starts, for a number given or chosen."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from streamclust._ext.rows import Rows
 from streamclust.methods import steps
 from streamclust.methods.base import UNPLACED, Dataset, Labels
 from streamclust.methods.entropy.likelihood import best_blend, item_scores, number_scores
+from streamclust.methods.entropy.partition import Criterion
 from streamclust.methods.entropy.sample import Sample, Tree, without_gaps
 from streamclust.methods.selection import Scores, select
 
@@ -24,6 +25,10 @@ _VECTOR = 100
 # A quarter of the rows are held out. In a small sample, each quarter takes its turn.
 _FOLDS, _SMALL = 4, 4_000
 _PASSES_TO_JUDGE = 4
+# Ward's order of merges is judged only up to this many clusters, to save time.
+_MOST_FOR_WARD = 32
+# Clusters that gain under this many nats an item must beat a split by length by this many a row.
+_FAINT, _BEYOND_LENGTH = 0.01, 0.01
 # Random partitions hardly ever find more clusters than this.
 _MOST_TO_SHAKE = 12
 
@@ -58,10 +63,15 @@ class Fold:
 
 
 @dataclass(frozen=True)
-class Found:
-    labels: Labels
+class Choice:
+    """A number of clusters, and the folds that gave the best clusters of that number."""
+
     clusters: int
-    scores: list[dict[str, Any]] = field(default_factory=list)
+    #: The mean score of each number tried.
+    tried: list[dict[str, Any]]
+    folds: list[Fold]
+    #: The score of each fold's held-out rows in turn.
+    scores: Scores
 
 
 @dataclass(frozen=True)
@@ -74,63 +84,93 @@ class Search:
     #: The columns behind the vectors of the Gaussian kernel, on which k is then judged.
     numbers: NDArray[np.float64] | None = None
 
-    def given(self, k: int) -> Found:
-        return Found(self._best(k, self.starts or self._usual_starts(), []), k)
+    def given(self, k: int) -> Labels:
+        return self._best(k, self.starts or self._usual_starts(), [])
 
-    def auto(self, most: int) -> Found:
-        folds = self.folds(most)
-        k, scores = self.choose(folds, most)
-        return Found(self.settle(folds, k), k, scores)
-
-    def settle(self, folds: list[Fold], k: int) -> Labels:
-        """Carry on with the clusters that were judged: the objective may prefer worse ones."""
-        judged = [self._extend(fold, k) for fold in folds]
-        starts = self.starts or (self._usual_starts() if len(folds) > 1 else 0)
-        return self._best(k, starts, judged)
-
-    def folds(self, most: int) -> list[Fold]:
+    def choose(self, most: int) -> Choice:
         size = len(self.sample)
         if most == 1 or size < _FOLDS or len(self.sample.distinct) == 1:
-            return []
+            return Choice(1, [{"clusters": 1, "score": 0.0}], [], np.zeros(0))
         part = np.arange(size) % _FOLDS
         tasks = {
             f"entropy fold {fold}": self._fold(part == fold, most, fold)
             for fold in range(_FOLDS if size < _SMALL else 1)
         }
-        return steps.run(self.data, tasks)
-
-    def choose(self, folds: list[Fold], most: int) -> tuple[int, list[dict[str, Any]]]:
-        if not folds:
-            return 1, [{"clusters": 1, "score": 0.0}]
+        ways = [list(folds) for folds in zip(*steps.run(self.data, tasks), strict=True)]
+        best: dict[int, tuple[list[Fold], Scores]] = {}
 
         def judge(ks: Sequence[int]) -> list[Scores]:
-            tasks = {f"entropy k {k}": self.scores(folds, k) for k in ks}
-            return steps.run(self.data, tasks)
+            tasks = {f"entropy k {k}": self._best_way(ways, k) for k in ks}
+            best.update(zip(ks, steps.run(self.data, tasks), strict=True))
+            return [best[k][1] for k in ks]
 
-        return select(judge, min(most, *(len(fold.tree.merges) + 1 for fold in folds)))
+        k, tried = select(judge, min(most, *(len(fold.tree.merges) + 1 for fold in ways[0])))
+        if k > 1 and self._only_length(*best[k]):
+            k = 1
+        return Choice(k, tried, *best[k])
+
+    def settle(self, choice: Choice) -> tuple[Labels, Criterion]:
+        """Carry on with the clusters that were judged: the objective may prefer worse ones."""
+        folds, k = choice.folds, choice.clusters
+        criterion = folds[0].train.criterion if k > 1 else self.sample.criterion
+        search = replace(self, sample=self.sample.under(criterion))
+        starts = self.starts or (self._usual_starts() if len(folds) > 1 else 0)
+        return search._best(k, starts, [search._extend(fold, k) for fold in folds]), criterion
+
+    def _only_length(self, folds: list[Fold], scores: Scores) -> bool:
+        """Whether the clusters just tell long rows from short ones.
+
+        An item counts once in a row, so popular items have a smaller share of long rows even
+        where there are no groups.
+        """
+        rows = self.sample.rows
+        if self.numbers is not None or scores.mean() >= _FAINT * rows.lengths.mean():
+            return False
+        long = rows.lengths > np.median(np.repeat(rows.lengths, rows.lengths))
+
+        def split() -> Scores:
+            return np.concatenate(
+                [self._held_out(fold, without_gaps(long[fold.kept].astype(int))) for fold in folds]
+            )
+
+        by_length = self.data.step("entropy by length", split)
+        return bool(
+            long.any() and by_length.mean() > 0 and np.mean(scores - by_length) < _BEYOND_LENGTH
+        )
 
     def _usual_starts(self) -> int:
         return 10 if len(self.sample) < _SMALL else 2
 
-    def _fold(self, held: NDArray[np.bool_], most: int, number: int) -> steps.Task[Fold]:
+    def _fold(self, held: NDArray[np.bool_], most: int, number: int) -> steps.Task[list[Fold]]:
+        """The same small clusters, with each way of merging and refining them."""
         kept = np.flatnonzero(~held)
         train = self.sample.take(kept)
         rng = np.random.default_rng([self.seed, 1, number])
         clusters = min(max(2 * most, 32), max(len(train) // 4, min(len(train), 8)))
-        tree = yield from train.tree(clusters, 1, rng, keep_small=True)
-        return Fold(train, kept, np.flatnonzero(held), tree)
+        labels = yield from train.spread(clusters, rng)
+        tree = yield from train.tree(labels, 1, keep_small=True)
+        fold = Fold(train, kept, np.flatnonzero(held), tree)
+        if not train.criterion.shannon:
+            return [fold]
+        # That tree keeps small groups, and `sizes` stops a large one from spilling into them.
+        # But both run overlapping groups together, which Ward's rule does not.
+        ward = yield from train.under(Criterion(shannon=False)).tree(labels, 1, keep_small=False)
+        sized = train.under(replace(train.criterion, sizes=True))
+        return [replace(fold, train=sized), replace(fold, tree=ward)]
 
-    def scores(self, folds: list[Fold], k: int) -> steps.Task[Scores]:
-        """The score of each fold's held-out rows in turn."""
+    def _best_way(self, ways: list[list[Fold]], k: int) -> steps.Task[tuple[list[Fold], Scores]]:
+        found = []
+        for folds in ways if 1 < k <= _MOST_FOR_WARD else ways[:1]:
+            work = _PASSES_TO_JUDGE * len(folds) * self.sample.work(k)
+            found.append((folds, (yield from steps.fused(self._scores(folds, k), work))))
+        return max(found, key=lambda each: each[1].sum())
 
-        def each_fold() -> steps.Task[Scores]:
-            scores = []
-            for fold in folds:
-                labels = yield from fold.labels(k)
-                scores.append((yield partial(self._held_out, fold, labels)))
-            return np.concatenate(scores)
-
-        return steps.fused(each_fold(), _PASSES_TO_JUDGE * len(folds) * self.sample.work(k))
+    def _scores(self, folds: list[Fold], k: int) -> steps.Task[Scores]:
+        scores = []
+        for fold in folds:
+            labels = yield from fold.labels(k)
+            scores.append((yield partial(self._held_out, fold, labels)))
+        return np.concatenate(scores)
 
     def _held_out(self, fold: Fold, labels: Labels) -> Scores:
         if self.numbers is not None:

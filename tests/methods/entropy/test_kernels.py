@@ -53,11 +53,14 @@ def empties(sets):
 
 
 @pytest.mark.usefixtures("kernel_path")
-@given(cases(), st.sampled_from([0, 0.3]))
-def test_shannon_moves_match_the_reference(case, inertia):
+@given(cases(), st.sampled_from([0, 0.3]), st.booleans())
+def test_shannon_moves_match_the_reference(case, inertia, sizes):
     sets, start, features = case
-    partition, rows = Criterion(True, inertia=inertia).partition(features), Rows.from_sets(sets)
-    objective = partial(reference.shannon, sets)
+    partition, rows = (
+        Criterion(True, inertia=inertia, sizes=sizes).partition(features),
+        Rows.from_sets(sets),
+    )
+    objective = partial(reference.shannon, sets, sizes=sizes)
     labels = two_scans(partition, rows, start, objective, empty=empties(sets), inertia=inertia)
     nats = mutual_info_score(np.repeat(labels, rows.lengths), rows.items)
     assert partition.value() == pytest.approx(nats / math.log(2), abs=1e-9)

@@ -44,6 +44,23 @@ def test_a_segment_of_one_percent_is_found(clusters):
     assert ari(truth == 0, home) > 0.95
 
 
+def test_a_huge_segment_does_not_spill_into_small_ones():
+    data, truth = tables.planted(
+        15_000, segments=4, noise=0.3, shares=[0.94, 0.02, 0.02, 0.02], vocabulary=1000
+    )
+    assert ari(truth, fit(MinCEntropy(max_clusters=20), data)[1]) > 0.98
+
+
+def test_overlapping_segments_are_counted_right():
+    rng = np.random.default_rng(0)
+    truth, shape = rng.integers(3, size=12_000), (12_000, 12)
+    cells = np.where(rng.random(shape) < 0.3, truth[:, None], rng.integers(6, size=shape))
+    learner, labels = fit(MinCEntropy(), wide(cells))
+    assert learner.details()["clusters"] == 3
+    known = np.argmax([(cells == value).sum(axis=1) for value in range(3)], axis=0)
+    assert ari(truth, labels) > ari(truth, known) - 0.02
+
+
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("clusters", [5, "auto"])
 def test_planted_subspaces(objective, clusters):
@@ -63,6 +80,18 @@ def test_no_structure_gives_one_cluster_and_says_so(rows, shape):
     learner, labels = fit(MinCEntropy(max_clusters=20), data)
     assert labels.max() == 0
     assert "no structure" in learner.warnings()[0]
+
+
+@pytest.mark.parametrize(("apart", "clusters"), [(0, 1), (1000, 2)])
+def test_length_alone_is_no_structure(apart, clusters):
+    rng, chances = np.random.default_rng(0), 1 / np.arange(1, 1001)
+    lengths = np.ceil(rng.lognormal(3, 1, 8000)).astype(int)
+    items = rng.choice(1000, lengths.sum(), p=chances / chances.sum())
+    items += apart * np.repeat(lengths > 30, lengths)
+    data = baskets([row.tolist() for row in np.split(items, np.cumsum(lengths)[:-1])])
+    k, scores = choose_clusters(data, seed=0, most=2)
+    assert scores[1]["score"] > 0.02
+    assert k == clusters
 
 
 def test_auto_says_when_it_reaches_its_limit():
