@@ -6,14 +6,14 @@ it cannot recall. So a task does little between its steps.
 
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamclust._ext.rows import Rows
-from streamclust.methods.base import Dataset
+from streamclust.methods.base import Dataset, Labels
 
 T = TypeVar("T")
 Step = Callable[[], NDArray[Any]]
@@ -42,6 +42,40 @@ def in_parts(size: int, work: int, compute: Callable[[slice], NDArray[Any]]) -> 
 
 def by_rows(rows: Rows, work: int, compute: Callable[[Rows], NDArray[Any]]) -> Task[NDArray[Any]]:
     return in_parts(len(rows), work, lambda part: compute(rows.slice(part.start, part.stop)))
+
+
+def passes(
+    rows: Rows,
+    labels: NDArray[Any],
+    mover: Callable[[Labels], Callable[[Rows, Labels], int]],
+    *,
+    most: int,
+    tolerance: float,
+    work: int,
+    afresh: bool = False,
+) -> Task[NDArray[Any]]:
+    """The labels after passes of so much `work` each, until one moves few enough of the rows.
+
+    `mover` counts the rows under their labels, and gives what moves them. It is called by the
+    first step that is not recalled, or with `afresh` by every step.
+    """
+    labels = labels.copy()
+    current = cache(lambda: mover(labels.astype(np.int32)))
+
+    def move(part: slice) -> NDArray[Any]:
+        own = labels[part].astype(np.int32)
+        current()(rows.slice(part.start, part.stop), own)
+        return own.astype(labels.dtype)
+
+    for _ in range(most):
+        before = labels.copy()
+        for part in parts(len(rows), work):
+            labels[part] = yield partial(move, part)
+            if afresh:
+                current.cache_clear()
+        if np.count_nonzero(labels != before) <= tolerance * len(rows):
+            break
+    return labels
 
 
 def fused(task: Task[NDArray[Any]], work: int) -> Task[NDArray[Any]]:

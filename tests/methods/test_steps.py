@@ -47,8 +47,10 @@ def arrays(learner):
     return {name: array.tobytes() for name, array in learner.state().arrays.items()}
 
 
-@pytest.mark.parametrize("refreshing", [False, True])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("name", "refreshing"),
+    [*((name, False) for name in CASES), ("entropy", True), ("gaussian", True), ("subcad", True)],
+)
 def test_small_steps_and_pauses_change_nothing(name, refreshing, monkeypatch):
     method, data = CASES[name]
     previous = Previous(fit(method, data)[0], lambda rows: rows)

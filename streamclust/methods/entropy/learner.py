@@ -26,6 +26,7 @@ from streamclust.methods.entropy.partition import (
     pack,
     unpack,
 )
+from streamclust.units import plural
 
 #: Overlapping clusters go on trading borderline rows for dozens of scans, to little gain. So
 #: after the first few, a move must gain a little more in each, up to this many nats. A refresh
@@ -160,7 +161,7 @@ class EntropyLearner(Learner):
     def summary(self) -> str:
         values = self._values
         parts = ["minCEntropy" + "+" * min(2, len(values["unlike"]))]
-        parts.append(f"{values['clusters']} cluster{'s' * (values['clusters'] != 1)}")
+        parts.append(plural(values["clusters"], "cluster"))
         if "k_scores" in values:
             parts[-1] += " chosen on held-out rows"
         if self._embedding:
@@ -199,6 +200,11 @@ class EntropyLearner(Learner):
                     f"Only {occupied} of the {wanted} clusters hold rows: the table has too few "
                     "distinct rows, or a group has left it. Lower -k, or use -k auto."
                 )
+        elif wanted == 1 < values["most"] and values["unlike"]:
+            found.append(
+                f"The rows show no structure beyond {' and '.join(values['unlike'])}, so there is "
+                "one cluster. Give -k N to split them anyway."
+            )
         elif wanted == 1 < values["most"]:
             found.append(
                 "The rows show no structure: no groups of items occur together in held-out rows, "

@@ -15,6 +15,7 @@ from streamclust.errors import InputError
 from streamclust.methods import steps
 from streamclust.methods.base import Dataset, Labels, Layout, Learner, Method, Previous, State
 from streamclust.methods.entropy import gaussian, refresh, unlike
+from streamclust.methods.entropy.choice import MOST_CHOSEN, Judge
 from streamclust.methods.entropy.gaussian import Embedding
 from streamclust.methods.entropy.learner import MOST_INERTIA, EntropyLearner, guide_arrays
 from streamclust.methods.entropy.likelihood import beyond_classes
@@ -22,13 +23,11 @@ from streamclust.methods.entropy.partition import Criterion, QuadraticPartition
 from streamclust.methods.entropy.sample import Sample
 from streamclust.methods.entropy.search import Search, draw
 
-_MOST_CHOSEN = 100
-
 
 def choose_clusters(data: Dataset, *, seed: int, most: int) -> tuple[int, list[dict[str, Any]]]:
     """The k, at most `most` and 100, that best explains held-out rows, and the scores."""
     sample = Sample.of(draw(data, None), Criterion(shannon=True), data.layout.memory)
-    choice = Search(data, sample, seed).choose(min(most, _MOST_CHOSEN))
+    choice = Judge(data, sample, seed).choose(min(most, MOST_CHOSEN))
     return choice.clusters, choice.tried
 
 
@@ -121,7 +120,7 @@ class MinCEntropy(Method):
 
     @property
     def _most(self) -> int:
-        return min(_MOST_CHOSEN, self.max_clusters)
+        return min(MOST_CHOSEN, self.max_clusters)
 
     def _check_shape(self, *, wide: bool) -> None:
         if self._numeric and not wide:
@@ -146,7 +145,7 @@ class MinCEntropy(Method):
         room = self._most if self.clusters == "auto" else self.clusters
         changes = refresh.changes(search, previous, labels, self._most, room)
         if changes.labels.max() < 0:
-            return run.first(search, first_slot=slots)
+            return run.first(replace(search, name="entropy anew"), first_slot=slots)
         values = before | {"born": changes.born, "retired": changes.retired}
         if self.clusters == "auto":
             occupied = int(np.count_nonzero(previous.learner.features.n))
@@ -203,7 +202,7 @@ class _Run:
         if criterion.classes:
             penalty = self._penalty(sample) if penalty is None else penalty
             sample = sample.under(replace(criterion, penalty=penalty))
-        return Search(self._data, sample, method.seed, method.starts, numbers)
+        return Search(self._data, sample, method.seed, numbers, starts=method.starts)
 
     def _penalty(self, sample: Sample) -> float:
         """Lambda / M, fixed on a random partition. The sample's order is random already."""
@@ -221,7 +220,7 @@ class _Run:
             values |= {"most": self._method._most, "k_scores": choice.tried}
             values["clusters"] = choice.clusters
         else:
-            labels, criterion = search.given(self._k), search.sample.criterion
+            labels, criterion = search.given(self._k)
             values["clusters"] = self._k
         values["guided"] = not first_slot
         labels = labels + first_slot

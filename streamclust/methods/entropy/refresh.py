@@ -14,10 +14,11 @@ from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.methods import steps
 from streamclust.methods.base import NO_CLUSTER, Labels, Previous
+from streamclust.methods.entropy.choice import Fold
 from streamclust.methods.entropy.likelihood import best_blend, item_scores
 from streamclust.methods.entropy.partition import product_lines
 from streamclust.methods.entropy.sample import Sample
-from streamclust.methods.entropy.search import Fold, Search
+from streamclust.methods.entropy.search import Search
 from streamclust.methods.selection import Scores, clearly_positive
 
 # A birth must gain, for each of its rows, this many nats and this share of what the old clusters

@@ -1,24 +1,27 @@
 """Clustering rows that fit in memory: make too many clusters, merge them, and refine."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
+from streamclust._ext.shannon import merge_costs
 from streamclust.methods import steps
 from streamclust.methods.base import UNPLACED, Labels
 from streamclust.methods.entropy.partition import MERGE_WORK, Criterion, Partition
 from streamclust.methods.steps import Task
-from streamclust.methods.ward import Merges, cut
+from streamclust.methods.ward import Merges, cut, vectors
 
 # Passes end when fewer than this share of the rows move.
 _ROUGHLY, _CLOSELY = 0.02, 0.001
 _ROUGH_PASSES, _CLOSE_PASSES = 6, 20
 _ROWS_TO_MERGE, _ROWS_A_CLUSTER = 16_000, 600
 _ROWS_TO_SHAKE, _SHAKES, _SHAKE_PASSES = 2_000, 30, 10
+# Halves of one group say about as much as it takes to name them; distinct groups, this many times.
+_DISTINCT = 3
 # Passes are made in rounds of this much work, and so are all the shakes of a start.
 _WORK_IN_A_ROUND = 2_000_000_000
 
@@ -102,26 +105,17 @@ class Sample:
     def moved(self, labels: Labels, passes: int, tolerance: float = _CLOSELY) -> Task[Labels]:
         """The labels after some passes of moving rows one at a time. UNPLACED rows are placed."""
         work = self.work(int(labels.max()) + 1)
-        return steps.fused(self._moved(labels.copy(), passes, tolerance, work), passes * work)
-
-    def _moved(self, labels: Labels, passes: int, tolerance: float, work: int) -> Task[Labels]:
-        # Made by the first step that is not recalled, and kept up to date from there on.
-        partition = cache(lambda: self.partition(labels))
-
-        def move(part: slice) -> Labels:
-            own = labels[part].copy()
-            partition().assign(self.rows.slice(part.start, part.stop), own)
-            return own
-
-        for _ in range(passes):
-            before = labels.copy()
-            for part in steps.parts(len(self), work):
-                labels[part] = yield partial(move, part)
-                if self.criterion.dimensions and passes * work > steps.WORK:
-                    partition.cache_clear()  # or its sums would round otherwise after a pause
-            if np.count_nonzero(labels != before) <= tolerance * len(self):
-                break
-        return labels
+        task = steps.passes(
+            self.rows,
+            labels,
+            lambda labels: self.partition(labels).assign,
+            most=passes,
+            tolerance=tolerance,
+            work=work,
+            # Sums of vectors must round alike whether or not the job pauses between steps.
+            afresh=bool(self.criterion.dimensions) and passes * work > steps.WORK,
+        )
+        return steps.fused(task, passes * work)
 
     def refine(
         self, labels: Labels, passes: int = _CLOSE_PASSES, tolerance: float = _CLOSELY
@@ -187,6 +181,17 @@ class Sample:
     def _carry_on(self, labels: Labels) -> Task[Labels]:
         """From the labels of the first rows to those of all. On few, small clusters overfit."""
         return self.refine(np.pad(labels, (0, len(self) - len(labels)), constant_values=UNPLACED))
+
+    def halved(self, labels: Labels) -> bool:
+        """Whether two clusters say little more of their rows' items than it takes to name them."""
+        features = self.features(labels)
+        for slot, (items, _) in enumerate(vectors(features)):
+            loss, net = (
+                merge_costs(features, slot, items, sizes)[:slot] for sizes in (False, True)
+            )
+            if (loss < _DISTINCT * (loss - net)).any():
+                return True
+        return False
 
     def promise(self, labels: Labels) -> Task[float]:
         return float((yield lambda: np.array(self.partition(labels).promise())))

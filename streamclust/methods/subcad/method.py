@@ -12,6 +12,7 @@ from streamclust._ext.rows import Rows
 from streamclust.errors import InputError
 from streamclust.methods import steps
 from streamclust.methods.base import Dataset, Labels, Layout, Learner, Method, Previous, State
+from streamclust.methods.entropy import choose_clusters
 from streamclust.methods.subcad.columns import Columns
 from streamclust.methods.subcad.learner import SAMPLE_ARRAYS, SubcadLearner
 from streamclust.methods.subcad.starts import Starts, pass_work, sample_size
@@ -57,13 +58,10 @@ class Subcad(Method):
     def _start(self, data: Dataset) -> Learner:
         values: dict[str, Any] = {"clusters": self.clusters}
         if self.clusters == "auto":
-            values["clusters"], values["k_scores"] = self._choose(data, self.max_clusters)
+            values["clusters"], values["k_scores"] = choose_clusters(
+                data, seed=self.seed, most=self.max_clusters
+            )
         return self._seeded(data, values, values["clusters"])
-
-    def _choose(self, data: Dataset, most: int) -> tuple[int, list[dict[str, Any]]]:
-        from streamclust.methods.entropy import choose_clusters
-
-        return choose_clusters(data, seed=self.seed, most=most)
 
     def _seeded(self, data: Dataset, values: dict[str, Any], k: int) -> SubcadLearner:
         sample = data.sample(sample_size(k))
@@ -107,11 +105,10 @@ class Subcad(Method):
         if not known.any():
             return self._reseeded(data, values, values["clusters"], sample, previous, old)
         # No move opens a cluster, so a group that comes back needs seeds chosen anew.
-        if (
-            occupied < values["clusters"]
-            and (k := self._choose(data, values["clusters"])[0]) > occupied
-        ):
-            return self._reseeded(data, values, k, sample, previous, old)
+        if occupied < values["clusters"]:
+            k, _ = choose_clusters(data, seed=self.seed, most=values["clusters"])
+            if k > occupied:
+                return self._reseeded(data, values, k, sample, previous, old)
         alike = Columns(layout).alike(sample, _STILL_CONSTANT)
         aside = [name for name in values["constant_columns"] if name in alike]
         # The floors add up to far fewer rows than will be adopted, so some cluster stays open.

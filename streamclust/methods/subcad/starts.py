@@ -1,7 +1,7 @@
 """Runs SUBCAD on the sample from several sets of seeds, and picks the run to go on from."""
 
 import math
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -90,21 +90,16 @@ class Starts:
             self._work,
             lambda part: nearest_seed(self._cells[part], seeds).astype(small),
         )
-        # Made by the first step that is not recalled, and kept up to date from there on.
-        mover = cache(lambda: self._mover(labels))
-
-        def move(part: slice) -> NDArray[np.integer]:
-            own = labels[part].astype(np.int32)
-            mover().move(self._rows.slice(part.start, part.stop), own)
-            return own.astype(small)
-
-        for _ in range(_MOST_SCANS):
-            before = labels.copy()
-            for part in steps.parts(len(labels), self._work):
-                labels[part] = yield partial(move, part)
-            if np.array_equal(before, labels):
-                break
-        return labels
+        return (
+            yield from steps.passes(
+                self._rows,
+                labels,
+                lambda labels: self._mover(labels).move,
+                most=_MOST_SCANS,
+                tolerance=0,
+                work=self._work,
+            )
+        )
 
     def _mover(self, labels: NDArray[np.integer]) -> Mover:
         layout = self._data.layout

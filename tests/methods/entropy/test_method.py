@@ -44,11 +44,12 @@ def test_a_segment_of_one_percent_is_found(clusters):
     assert ari(truth == 0, home) > 0.95
 
 
-def test_a_huge_segment_does_not_spill_into_small_ones():
+@pytest.mark.parametrize("clusters", [4, "auto"])
+def test_a_huge_segment_does_not_spill_into_small_ones(clusters):
     data, truth = tables.planted(
         15_000, segments=4, noise=0.3, shares=[0.94, 0.02, 0.02, 0.02], vocabulary=1000
     )
-    assert ari(truth, fit(MinCEntropy(max_clusters=20), data)[1]) > 0.98
+    assert ari(truth, fit(MinCEntropy(clusters=clusters, max_clusters=20), data)[1]) > 0.98
 
 
 def test_overlapping_segments_are_counted_right():

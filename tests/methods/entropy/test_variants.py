@@ -128,3 +128,14 @@ def test_the_gaussian_kernel_refuses_infinity_and_baskets():
         fit(method, tables.numeric([[1, 2], [3, np.inf]]))
     with pytest.raises(InputError, match="baskets"):
         method._check_shape(wide=False)
+
+
+def test_auto_finds_a_faint_grouping_behind_a_strong_one():
+    rng = np.random.default_rng(0)
+    strong, faint = rng.integers(5, size=5000), rng.integers(3, size=5000)
+    cells = np.repeat(np.column_stack([strong, faint]), [25, 6], axis=1)
+    kept = rng.random(cells.shape) < np.repeat([0.9, 0.7], [25, 6])
+    data = wide(np.where(kept, cells, rng.integers(5, size=cells.shape)))
+    learner, labels = fit(MinCEntropy(unlike="g0"), tables.with_given(data, strong))
+    assert learner.details()["clusters"] == 3
+    assert ami(faint, labels) > 0.85
