@@ -61,14 +61,6 @@ cdef class Rows:
         return 0
 
     @staticmethod
-    def from_sets(rows, **beside):
-        """Make rows from lists of codes; a repeated code counts once."""
-        sets = [sorted(set(row)) for row in rows]
-        offsets = np.cumsum([0, *map(len, sets)])
-        items = np.array([code for row in sets for code in row], dtype=np.uint32)
-        return Rows(offsets, items, **beside)
-
-    @staticmethod
     def concatenate(parts):
         """Join rows end to end. There must be at least one part."""
         lengths = np.concatenate([[0], *[part.lengths for part in parts]])

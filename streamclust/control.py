@@ -10,9 +10,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
+from streamclust.threads import POLL, abandon, in_thread
+
 T = TypeVar("T")
 
-_POLL = 0.05
 _LEAST_WORK = 0.25
 _GRACE = 1.0
 _REPORT_EVERY = 0.1
@@ -127,7 +128,7 @@ class Control:
 
     def result(self, future: "Future[T]") -> T:
         """Wait for another thread's work, but not past a request to pause."""
-        while not wait([future], timeout=_POLL).done:
+        while not wait([future], timeout=POLL).done:
             self.check()
         return future.result()
 
@@ -168,7 +169,7 @@ class Control:
         try:
             while True:
                 try:
-                    made = ready.get(timeout=_POLL)
+                    made = ready.get(timeout=POLL)
                 except queue.Empty:
                     self.check()
                     continue
@@ -178,25 +179,3 @@ class Control:
         finally:
             leaving.set()
             abandon(producer, release)
-
-
-def in_thread(work: Callable[[], T]) -> "Future[T]":
-    """Start `work` on a thread that cannot keep the process alive."""
-    future: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(work())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, name="streamclust", daemon=True).start()
-    return future
-
-
-def abandon(future: "Future[T]", interrupt: Callable[[], object], patience: float = 1.0) -> None:
-    """Interrupt a thread's work until it ends, or leave it behind if it will not."""
-    deadline = time.monotonic() + patience
-    while not future.done() and time.monotonic() < deadline:
-        interrupt()
-        wait([future], timeout=_POLL)

@@ -1,4 +1,4 @@
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
@@ -13,8 +13,6 @@ class Rows:
         given: ArrayLike | None = None,
         unknown: ArrayLike | None = None,
     ) -> None: ...
-    @staticmethod
-    def from_sets(rows: Iterable[Iterable[int]], **beside: ArrayLike) -> Rows: ...
     @staticmethod
     def concatenate(parts: Sequence[Rows]) -> Rows: ...
     @property

@@ -11,7 +11,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from streamclust.control import Control, abandon, in_thread
+from streamclust.control import Control
 from streamclust.errors import InputError
 from streamclust.resources import Resources
 from streamclust.sources.cursor import Cursor
@@ -28,6 +28,7 @@ from streamclust.sources.formats import format_of
 from streamclust.sources.memory import open_memory
 from streamclust.sources.text.notices import Notices
 from streamclust.sources.text.options import TextOptions
+from streamclust.threads import abandon, in_thread
 
 _NAME_LISTS = ("key", "columns", "exclude", "bin", "missing")
 # A server goes on with a statement unless it is told, before this process ends, to stop.

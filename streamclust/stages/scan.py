@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from streamclust._ext.rows import Rows
-from streamclust.control import Pause, in_thread
+from streamclust.control import Pause
 from streamclust.encoding.projection import Projection, translator
 from streamclust.methods.base import UNPLACED, Labels
 from streamclust.stages.blocks import Block, blocks
@@ -17,6 +17,7 @@ from streamclust.stages.work import Work, log
 from streamclust.store.files import FileRef
 from streamclust.store.manifest import Place, Run, Scan
 from streamclust.store.spool import write_labels
+from streamclust.threads import in_thread
 from streamclust.units import plural
 
 #: A kernel is given about this much work at a time, so that a pause is never long in coming.

@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streamclust.control import in_thread
 from streamclust.encoding.encoder import Encoded, narrow
 from streamclust.encoding.outofcore import joined
 from streamclust.errors import InputError
 from streamclust.methods.base import UNPLACED
 from streamclust.store.files import DataFiles, FileRef
 from streamclust.store.manifest import Segment
+from streamclust.threads import in_thread
 
 #: Large enough that a file's sync costs little, small enough to hold several in memory.
 SEGMENT_BYTES = 12 << 20

@@ -8,6 +8,13 @@ from streamclust._ext.rows import Rows
 from streamclust.methods.base import UNPLACED, Layout
 
 
+def rows_of(sets, **beside):
+    """Rows from lists of codes; a repeated code counts once."""
+    sets = [sorted(set(row)) for row in sets]
+    items = np.array([code for row in sets for code in row], dtype=np.uint32)
+    return Rows(np.cumsum([0, *map(len, sets)]), items, **beside)
+
+
 @dataclass
 class MemoryDataset:
     table: Rows
@@ -32,7 +39,7 @@ class MemoryDataset:
 
 
 def baskets(sets, **layout):
-    rows = Rows.from_sets(sets)
+    rows = rows_of(sets)
     return MemoryDataset(rows, Layout(items=rows.limit, **layout))
 
 

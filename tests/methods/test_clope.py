@@ -10,9 +10,9 @@ import streamclust as sc
 from bench.datasets import planted_baskets
 from streamclust._ext.clope import Kernel
 from streamclust._ext.features import Features
-from streamclust._ext.rows import Rows
 from streamclust.methods.base import UNPLACED
 from tests.methods import driver
+from tests.methods.driver import rows_of
 from tests.reference import clope as reference
 
 REPULSIONS = st.sampled_from([0.3, 1.0, 1.0, 1.5, 2.0, 2.0, 2.6, 3.0, 12.0, 45.0])
@@ -22,7 +22,7 @@ SPARSE, DENSE = 200_000, 0
 
 
 def check_against_reference(sets, r, cap, vocabulary=DENSE, scans=3):
-    rows = Rows.from_sets(sets)
+    rows = rows_of(sets)
     features = Features(max(vocabulary, rows.limit))
     kernel = Kernel(features, r, cap, np.zeros(0, np.int64), 0)
     labels = np.full(len(rows), UNPLACED, np.int32)
@@ -90,7 +90,7 @@ def test_a_row_joins_the_best_cluster_however_large_they_are(kernel_path, cluste
         reference.gain(n, n * len(items), len(items), len(row), len(row - items), r)
         for n, items in [*clusters, (0, set())]
     ]
-    chosen = kernel.predict(Rows.from_sets([row]), may_open=True)[0]
+    chosen = kernel.predict(rows_of([row]), may_open=True)[0]
     assert float(gains[-1 if chosen == UNPLACED else chosen - first] / max(gains)) > 1 - 1e-9
 
 
@@ -108,7 +108,7 @@ def test_gain_does_not_overflow_at_billions_of_rows(kernel_path, n):
         exact = float(reference.gain(n, 22 * n, 22, 22, missing, 2.6))
         assert kernel.gain(n, 22 * n, 22, 22, missing) == pytest.approx(exact, rel=1e-12)
     labels = np.array([UNPLACED, UNPLACED], np.int32)
-    kernel.assign(Rows.from_sets([range(22), range(1, 23)]), labels)
+    kernel.assign(rows_of([range(22), range(1, 23)]), labels)
     assert labels.tolist() == [0, 1]
     assert features.n.tolist() == [n + 1, 1]
 
@@ -116,9 +116,9 @@ def test_gain_does_not_overflow_at_billions_of_rows(kernel_path, n):
 def test_kernel_refuses_codes_and_labels_out_of_range():
     kernel = Kernel(Features(3), 2.0, 10, np.zeros(0, np.int64), 0)
     with pytest.raises(ValueError, match="outside a vocabulary"):
-        kernel.assign(Rows.from_sets([[3]]), np.array([UNPLACED], np.int32))
+        kernel.assign(rows_of([[3]]), np.array([UNPLACED], np.int32))
     with pytest.raises(ValueError, match="outside the 0 clusters"):
-        kernel.assign(Rows.from_sets([[2]]), np.array([0], np.int32))
+        kernel.assign(rows_of([[2]]), np.array([0], np.int32))
 
 
 def test_an_unknown_processor_path_is_refused(monkeypatch):

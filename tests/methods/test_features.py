@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from streamclust import MemoryBudgetError
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
+from tests.methods.driver import rows_of
 
 LABELLED = st.lists(
     st.tuples(st.lists(st.integers(0, 6), max_size=6), st.integers(-2, 39)), max_size=90
@@ -20,7 +21,7 @@ def occ_of(features):
 
 @given(labelled=LABELLED, items=st.sampled_from([7, 200_000]), grown=st.sampled_from([40, 300]))
 def test_counts_match_plain_counters_in_either_layout(labelled, items, grown):
-    rows = Rows.from_sets([row for row, _ in labelled])
+    rows = rows_of([row for row, _ in labelled])
     labels = np.array([label for _, label in labelled], np.int32)
     features = Features(items, 40)
     features.add(rows, labels)
@@ -64,7 +65,7 @@ def test_rows_refuse_offsets_that_leave_their_items(offsets):
 
 
 def test_rows_are_sliced_taken_and_recoded():
-    rows = Rows.from_sets([[0, 1], [], [1, 2, 3]], unknown=[0, 1, 0])
+    rows = rows_of([[0, 1], [], [1, 2, 3]], unknown=[0, 1, 0])
     assert rows.slice(1, 9).offsets.tolist() == [0, 0, 3]
     assert rows.take([2, 0]).items.tolist() == [1, 2, 3, 0, 1]
     recoded = rows.recode(np.array([5, -2, -1], np.int32), np.array([[7], [-1], [8]], np.int32))

@@ -7,12 +7,11 @@ from hypothesis import strategies as st
 
 from bench.forward_design import design
 from streamclust._ext.forward import Search, products
-from streamclust._ext.rows import Rows
 from streamclust.methods.base import Layout
 from streamclust.methods.forward.evidence import Evidence
 from streamclust.methods.forward.geometry import Centres, Metric
 from streamclust.methods.forward.searches import Searches
-from tests.methods.driver import baskets, wide
+from tests.methods.driver import baskets, rows_of, wide
 from tests.reference import forward as reference
 
 ITEMS = 6
@@ -27,7 +26,7 @@ def some_of(draw, sets):
 @given(row_sets, item_weights, st.data())
 def test_a_search_matches_the_reference(sets, weights, draw):
     start, n = some_of(draw, sets), len(sets)
-    k = products(Rows.from_sets(sets), np.array(weights, dtype=float), np.ones(n))
+    k = products(rows_of(sets), np.array(weights, dtype=float), np.ones(n))
     first = np.isin(np.arange(n), start).astype(np.uint8)
     search, subset, steps = Search(k, 0.5), first.copy(), []
     for members, away in reference.search(reference.vectors(sets, ITEMS), start, weights):
@@ -49,7 +48,7 @@ def test_a_search_matches_the_reference(sets, weights, draw):
 
 @given(row_sets, item_weights, st.data())
 def test_table_and_sample_share_one_distance(sets, weights, draw):
-    rows, members = Rows.from_sets(sets), some_of(draw, sets)
+    rows, members = rows_of(sets), some_of(draw, sets)
     metric = Metric(ITEMS, np.arange(ITEMS), np.array(weights, dtype=float), 1.0, 2.5)
     points = reference.vectors(sets, ITEMS, length=2.5)
     expected = reference.distances(points, [points[i] for i in members], weights)
@@ -63,8 +62,8 @@ def test_table_and_sample_share_one_distance(sets, weights, draw):
 
 def test_an_unseen_item_counts_as_one_that_no_group_holds():
     metric = Metric(4, np.arange(2), np.array([2.0, 3.0]), 7.0, 2.0)
-    centres = Centres.around(metric, [Rows.from_sets([[0, 1]])])
-    away = centres.distances(Rows.from_sets([[0, 3], [0], []], unknown=[0, 1, 2]))
+    centres = Centres.around(metric, [rows_of([[0, 1]])])
+    away = centres.distances(rows_of([[0, 3], [0], []], unknown=[0, 1, 2]))
     assert away[:, 0].tolist() == [10, 10, np.inf]
 
 
@@ -79,7 +78,7 @@ def test_evidence_matches_the_reference(sets, columns, copies, draw):
     members = [i + len(sets) * copy for i in some_of(draw, sets) for copy in range(copies)]
     sets, column_of = sets * copies, np.arange(ITEMS, dtype=np.int32) % (2 if columns else 1)
     layout = Layout(ITEMS, ("a", "b"), column_of) if columns else Layout(ITEMS)
-    found = Evidence(Rows.from_sets(sets), layout)(np.isin(np.arange(len(sets)), members))
+    found = Evidence(rows_of(sets), layout)(np.isin(np.arange(len(sets)), members))
     expected = max(reference.evidence(sets, members, column_of, prior) for prior in (2, 16, 128))
     assert found == pytest.approx(expected, abs=1e-8)
 

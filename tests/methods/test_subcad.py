@@ -8,7 +8,6 @@ from hypothesis.extra.numpy import arrays
 
 from bench import datasets
 from streamclust._ext.features import Features
-from streamclust._ext.rows import Rows
 from streamclust._ext.seeds import nearest_seed
 from streamclust._ext.subcad import Mover
 from streamclust.errors import InputError, MemoryBudgetError
@@ -17,7 +16,7 @@ from streamclust.methods.base import NO_CLUSTER, UNPLACED
 from streamclust.methods.subcad import Subcad
 from streamclust.methods.subcad.starts import most_dissimilar, sample_size
 from streamclust.methods.subspace import subspaces
-from tests.methods.driver import fit, wide
+from tests.methods.driver import fit, rows_of, wide
 from tests.methods.lifecycle import accuracy, assert_counts_match, refresh, restored
 from tests.reference import subcad as reference
 
@@ -202,7 +201,7 @@ def test_no_cluster_is_empty_and_only_empty_rows_have_none(cells, k, starts):
 def test_an_unseen_value_is_not_a_missing_one():
     data = wide([[0, -1, -1]] * 10 + [[1, 0, 0]] * 10)
     mover = mover_for(data, np.repeat(np.int32([0, 1]), 10), 2)
-    assert mover.predict(Rows.from_sets([[1], [1], []], unknown=[0, 2, 3])).tolist() == [0, 1, -1]
+    assert mover.predict(rows_of([[1], [1], []], unknown=[0, 2, 3])).tolist() == [0, 1, -1]
 
 
 def test_a_column_of_unique_values_fits_a_small_budget():

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from streamclust._ext.features import Features
-from streamclust._ext.rows import Rows
 from streamclust.methods import ward as module
 from streamclust.methods.ward import gram, ward
+from tests.methods.driver import rows_of
 from tests.reference import ward as reference
 
 SLOTS = 12
@@ -12,7 +12,7 @@ SLOTS = 12
 
 def features_of(sets, labels, items):
     features = Features(items, SLOTS)
-    features.add(Rows.from_sets(sets), np.array(labels, dtype=np.int32))
+    features.add(rows_of(sets), np.array(labels, dtype=np.int32))
     return features
 
 

@@ -176,7 +176,7 @@ class EntropyLearner(Learner):
     def details(self) -> dict[str, Any]:
         values = self._values
         details = {k: v for k, v in values.items() if k in ("clusters", "k_scores", "sample_rows")}
-        details["criterion"] = "shannon" if self._criterion.shannon else "quadratic"
+        details["objective"] = "shannon" if self._criterion.shannon else "quadratic"
         if self._embedding:
             landmarks, sigma = len(self._embedding.landmarks), self._embedding.sigma
             details |= {"exact": values["exact"], "landmarks": landmarks, "sigma": sigma}

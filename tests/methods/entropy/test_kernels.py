@@ -18,6 +18,7 @@ from streamclust.methods.entropy.likelihood import best_blend, item_scores
 from streamclust.methods.entropy.partition import Criterion
 from streamclust.methods.entropy.unlike import adjusted_mutual_information
 from streamclust.methods.steps import at_once
+from tests.methods.driver import rows_of
 from tests.methods.entropy.tables import numeric
 from tests.methods.lifecycle import assert_counts_match
 from tests.reference import entropy as reference
@@ -58,7 +59,7 @@ def test_shannon_moves_match_the_reference(case, inertia, sizes):
     sets, start, features = case
     partition, rows = (
         Criterion(True, inertia=inertia, sizes=sizes).partition(features),
-        Rows.from_sets(sets),
+        rows_of(sets),
     )
     objective = partial(reference.shannon, sets, sizes=sizes)
     labels = two_scans(partition, rows, start, objective, empty=empties(sets), inertia=inertia)
@@ -73,7 +74,7 @@ def test_shannon_takes_rows_longer_than_one_batch_of_gains(items):
     sets = [set(rng.choice(300, rng.integers(1, 280)).tolist()) for _ in range(15)]
     partition = Criterion(True).partition(Features(items, 10, 1 << 20))
     start = [*range(10), *[UNPLACED] * 5]
-    two_scans(partition, Rows.from_sets(sets), start, partial(reference.shannon, sets))
+    two_scans(partition, rows_of(sets), start, partial(reference.shannon, sets))
 
 
 @pytest.mark.usefixtures("kernel_path")
@@ -87,7 +88,7 @@ def test_quadratic_moves_match_the_reference(case, unlike, random):
         quality = reference.quadratic(reference.overlap(sets), labels)
         return quality - 0.75 * reference.sameness(classes, labels)
 
-    rows = Rows.from_sets(sets, given=classes)
+    rows = rows_of(sets, given=classes)
     labels = two_scans(partition, rows, start, objective, empty=empties(sets))
     assert partition.value() == pytest.approx(objective(labels))
 
@@ -97,7 +98,7 @@ def test_unit_rows_are_compared_by_their_cosine():
     sets = [set(rng.choice(30, rng.integers(1, 25)).tolist()) for _ in range(25)]
     partition = Criterion(False, unit_rows=True).partition(Features(30, 3))
     labels = np.arange(25, dtype=np.int32) % 3
-    partition.add(Rows.from_sets(sets), labels)
+    partition.add(rows_of(sets), labels)
 
     def cosine(i, j):
         return len(sets[i] & sets[j]) / math.sqrt(len(sets[i]) * len(sets[j]))
@@ -144,7 +145,7 @@ def test_nystrom_is_close_and_the_same_on_every_path_and_block(monkeypatch):
 def test_huge_counts_neither_overflow_nor_blur(objective, scale):
     counts = np.array([501, 499, 499, 501]) * scale // 1000
     features = Features.from_entries(2, [scale, scale], [0, 0, 1, 1], [0, 1, 0, 1], counts)
-    partition, rows = Criterion(objective).partition(features), Rows.from_sets([[0], [0], [1], [1]])
+    partition, rows = Criterion(objective).partition(features), rows_of([[0], [0], [1], [1]])
     labels = np.array([0, 1, 0, 1], dtype=np.int32)
     assert partition.predict(rows).tolist() == [0, 0, 1, 1]
     assert (partition.assign(rows, labels), labels.tolist()) == (2, [0, 0, 1, 1])
@@ -152,14 +153,14 @@ def test_huge_counts_neither_overflow_nor_blur(objective, scale):
 
 def test_items_that_no_cluster_holds_do_not_draw_a_row_to_the_smallest():
     features = Features.from_entries(40, [1000, 2], [0, 1], [0, 1], [1000, 2])
-    rows = Rows.from_sets([[0, *range(2, 40)], [5], []])
+    rows = rows_of([[0, *range(2, 40)], [5], []])
     assert shannon.Shannon(features).predict(rows).tolist() == [0, NO_CLUSTER, NO_CLUSTER]
 
 
 @given(cases())
 def test_a_merge_costs_what_the_objective_loses(case):
     sets, labels, features = case
-    features.add(Rows.from_sets(sets), np.array(labels, dtype=np.int32))
+    features.add(rows_of(sets), np.array(labels, dtype=np.int32))
 
     def loss(a, b):
         joined = [a if label == b else label for label in labels]
@@ -178,7 +179,7 @@ def test_item_scores_are_the_best_blend_of_the_mixture():
     sets = [set((rng.choice(12, 4) + 6 * (i % 2)).tolist()) for i in range(60)]
     known, held = sets[:40], [*sets[40:], {3, 19}]
     features = Features(20, 3)
-    features.add(Rows.from_sets(known), np.arange(40, dtype=np.int32) % 2 * 2)
+    features.add(rows_of(known), np.arange(40, dtype=np.int32) % 2 * 2)
     overall = Counter(item for row in known for item in row)
 
     def ratio(row, occ, blend):
@@ -192,7 +193,7 @@ def test_item_scores_are_the_best_blend_of_the_mixture():
         [math.log(sum(ratio(row, occ, blend) for occ in occs) / 2) for row in held]
         for blend in (0, 0.15, 0.5)
     ]
-    scores = best_blend(item_scores(features, Rows.from_sets(held), Rows.from_sets(known)))
+    scores = best_blend(item_scores(features, rows_of(held), rows_of(known)))
     assert scores == pytest.approx(max(blends, key=sum))
 
 

@@ -8,12 +8,11 @@ import pytest
 from sklearn.metrics import adjusted_rand_score as ari
 
 from streamclust._ext import cpu
-from streamclust._ext.rows import Rows
 from streamclust.errors import InputError
 from streamclust.methods.base import NO_CLUSTER, UNPLACED, Layout
 from streamclust.methods.entropy import MinCEntropy, choose_clusters
 from streamclust.methods.entropy.search import draw
-from tests.methods.driver import MemoryDataset, baskets, fit, wide
+from tests.methods.driver import MemoryDataset, baskets, fit, rows_of, wide
 from tests.methods.entropy import tables
 from tests.methods.lifecycle import assert_counts_match, restored
 from tests.reference import entropy as reference
@@ -134,7 +133,7 @@ def test_a_row_that_shares_nothing_with_the_sample_is_placed():
     data, _ = tables.planted(300)
     learner = MinCEntropy(clusters=5)._start(replace(data, layout=Layout(601)))
     labels = np.array([UNPLACED], dtype=np.int32)
-    learner.assign(Rows.from_sets([[600]]), labels)
+    learner.assign(rows_of([[600]]), labels)
     assert labels[0] >= 0
 
 

@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 from streamclust._ext.rows import Rows
 from streamclust.methods.base import UNPLACED, Layout
 from streamclust.methods.entropy import MinCEntropy
-from tests.methods.driver import MemoryDataset, fit
+from tests.methods.driver import MemoryDataset, fit, rows_of
 from tests.methods.entropy import tables
 from tests.methods.lifecycle import assert_counts_match, refresh, restored
 
@@ -111,7 +111,7 @@ def test_appended_rows_may_bring_new_items(objective):
     data, method = tables.planted(400)[0], MinCEntropy(clusters=5, objective=objective)
     learner, labels = fit(method, data)
     learner = restored(method, learner, Layout(602))
-    added = Rows.from_sets([[*data.table.slice(0, 1).items, 600], [601]])
+    added = rows_of([[*data.table.slice(0, 1).items, 600], [601]])
     new = np.full(2, UNPLACED, dtype=np.int32)
     assert learner.assign(added, new) == 2
     assert new[0] == labels[0]
