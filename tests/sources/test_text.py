@@ -230,8 +230,8 @@ def test_names_unnamed_columns_that_have_values(save, text, names):
         (TABLE, {"encoding": "klingon"}, "no encoding 'klingon'"),
         (TABLE, {"encoding": "hex"}, "no encoding 'hex'"),
         (TABLE, {"delimiter": "::"}, "cannot be the delimiter"),
-        (gzip.compress(LONG.encode())[:-30], {}, "is truncated"),
-        (gzip.compress(LONG.encode())[:-8] + bytes(8), {}, "is corrupt"),
+        (gzip.compress(LONG.encode(), mtime=0)[:-30], {}, "is truncated"),
+        (gzip.compress(LONG.encode(), mtime=0)[:-8] + bytes(8), {}, "is corrupt"),
         ('{"a": 1, "b": 2}\n'.encode("utf-16"), {}, "is JSON"),
         (bytes(range(256)) * 4, {}, "neither Parquet nor text"),
         (written([range(10_001)]), {}, "limit of 10,000 columns"),
@@ -338,7 +338,7 @@ def test_reads_a_basket_longer_than_a_block(baskets):
 
 def test_matches_the_columns_of_several_files_by_name(save, tmp_path, caplog):
     save("id,Name\n1,x\n", "day=01/a.csv")
-    save(gzip.compress(b"NAME;id\ny;2\n"), "day=02/b.csv.gz")
+    save(gzip.compress(b"NAME;id\ny;2\n", mtime=0), "day=02/b.csv.gz")
     save("", "day=02/c.csv")
     cursor = opened(tmp_path)
     assert cursor.schema.names == ["id", "Name", "day"]
