@@ -29,14 +29,13 @@ def _rows(bench: Bench) -> None:
     ]
     lines = []
     for name, make, options in jobs:
-        small, large = (
-            bench.fit(make(bench, rows), *options) for rows in (10_000_000, 100_000_000)
-        )
+        (small,) = bench.compare(partial(bench.fit, make(bench, 10_000_000), *options))
+        large = bench.fit(make(bench, 100_000_000), *options)
         scans = f"{len(small.json['scans'])}, {len(large.json['scans'])}"
         pace = _growth(*(1e9 * m.seconds / m.json["rows"] for m in (small, large)))
         lines.append([name, scans, pace, _growth(small.megabytes, large.megabytes)])
     sizes = f"{small.json['rows']:,} and {large.json['rows']:,} rows"
-    title = f"{sizes}, one run each (targets: +15%; 500 MB)"
+    title = f"{sizes}, the larger run once (targets: +15%; 500 MB)"
     print_table(title, ["Job", "Scans", "Nanoseconds a row", "Peak (MB)"], lines)
 
 

@@ -14,7 +14,7 @@ from streamclust.names import listing
 Array: TypeAlias = "pa.Array[Any]"
 
 BATCH_ROWS = 1 << 16
-BATCH_BYTES = 16 << 20
+BATCH_BYTES = 8 << 20
 BASKET_COLUMN = "items"
 BASKETS = pa.schema({BASKET_COLUMN: pa.list_(pa.string())})
 

@@ -94,7 +94,7 @@ class _Decoder:
         reader = self._open(list(coded))
         size = sum(_decoded_bytes(chunk, leaf in coded) for leaf, chunk in chunks.items())
         most = max(1, min(BATCH_ROWS, BATCH_BYTES * about.num_rows // max(1, size)))
-        if self._has_lists and size > 4 * BATCH_BYTES:
+        if self._has_lists and size > 8 * BATCH_BYTES:
             most = min(most, _WARY_LIST_ROWS)
         first = min(most, self._list_rows) if self._has_lists else most
         seen = 0

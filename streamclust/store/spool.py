@@ -52,6 +52,8 @@ class SpoolWriter:
         self._held, self._rows, self._bytes = [], 0, 0
         if self._writing:
             self._writing[-1].result()
+            # Left alone, Arrow's allocator comes to hold three times what the read has in use.
+            pa.default_memory_pool().release_unused()
         if rows:
             self._writing.append(in_thread(lambda: self._write(held, rows)))
 

@@ -52,7 +52,8 @@ def moments(tmp_path_factory):
 
 
 @pytest.mark.parametrize("damage", [flipped, lambda content: content[:-9]], ids=["flip", "cut"])
-def test_damage_to_each_kind_of_file(tmp_path, moments, damage):
+def test_damage_to_each_kind_of_file(tmp_path, monkeypatch, moments, damage):
+    monkeypatch.setattr(os, "fsync", lambda _: None)  # for speed: nothing crashes here
     copies, expected = moments
     noticed = set()
     for stage, copy in copies.items():
