@@ -8,9 +8,15 @@ from libc.string cimport memcpy
 
 from streamclust._ext.common cimport UNPLACED, item_t, label_t
 
-ctypedef fused short_t:
+ctypedef fused source_t:
     uint8_t
     uint16_t
+    item_t
+
+ctypedef fused target_t:
+    uint8_t
+    uint16_t
+    item_t
 
 
 cdef class Rows:
@@ -183,29 +189,17 @@ def resized(codes, dtype):
         return codes
     # Arrow's pool keeps freed memory, where malloc would hand it back and fault it in again.
     result = np.frombuffer(pa.allocate_buffer(len(codes) * np.dtype(dtype).itemsize), dtype)
-    if codes.dtype == np.uint32:
-        _narrow(codes, result)
-    else:
-        _widen(codes, result)
+    _copy(codes, result)
     return result
 
 
-def _narrow(const item_t[::1] codes, short_t[::1] out):
+def _copy(const source_t[::1] codes, target_t[::1] out):
     cdef Py_ssize_t i, size = min(codes.shape[0], out.shape[0])
-    cdef const item_t* source = &codes[0]
-    cdef short_t* target = &out[0]
+    cdef const source_t* source = &codes[0]
+    cdef target_t* target = &out[0]
     with nogil:
         for i in range(size):
-            target[i] = <short_t> source[i]
-
-
-def _widen(const short_t[::1] codes, item_t[::1] out):
-    cdef Py_ssize_t i, size = min(codes.shape[0], out.shape[0])
-    cdef const short_t* source = &codes[0]
-    cdef item_t* target = &out[0]
-    with nogil:
-        for i in range(size):
-            target[i] = source[i]
+            target[i] = <target_t> source[i]
 
 
 def _rebuild(offsets, items, beside):

@@ -37,6 +37,22 @@ class Progress:
     scan: int | None = None
 
 
+@dataclass(eq=False)
+class _Listener:
+    """Is told when a stage begins or ends, and otherwise once in `every` seconds."""
+
+    tell: Callable[[Progress], None]
+    every: float
+    step: object = None
+    told: float = 0.0
+
+    def offer(self, progress: Progress) -> None:
+        step, now = (progress.stage, progress.scan), time.monotonic()
+        if step != self.step or progress.done == progress.total or now - self.told >= self.every:
+            self.step, self.told = step, now
+            self.tell(progress)
+
+
 class Control:
     """The clock and stop switch of one run. `stop` is safe in a signal handler."""
 
@@ -49,8 +65,7 @@ class Control:
         self.patient = True
         self._stopped = False
         self._advanced = False
-        self._reported: tuple[float, object] = (0.0, None)
-        self._listeners: list[Callable[[Progress], None]] = []
+        self._listeners: list[_Listener] = []
 
     def stop(self) -> None:
         self._stopped = True
@@ -92,15 +107,14 @@ class Control:
         unit: str = "rows",
         scan: int | None = None,
     ) -> None:
-        now, (last, last_step) = time.monotonic(), self._reported
-        if (stage, scan) != last_step or done == total or now - last >= _REPORT_EVERY:
-            self._reported = (now, (stage, scan))
-            for listener in self._listeners:
-                listener(Progress(stage, done, total, unit, scan))
+        for listener in self._listeners:
+            listener.offer(Progress(stage, done, total, unit, scan))
 
     @contextmanager
-    def telling(self, listener: Callable[[Progress], None]) -> Iterator[None]:
-        self._listeners.append(listener)
+    def telling(
+        self, tell: Callable[[Progress], None], every: float = _REPORT_EVERY
+    ) -> Iterator[None]:
+        self._listeners.append(listener := _Listener(tell, every))
         try:
             yield
         finally:

@@ -232,7 +232,11 @@ class Job:
             work = Work(writer, manifest, self._source, self._method, self._options, control)
             last = None
             self._require_rows(manifest)
-            with recording_end(writer, control), control.telling(writer.report), closing(work):
+            with (
+                recording_end(writer, control),
+                control.telling(writer.report, writer.REPORT_EVERY),
+                closing(work),
+            ):
                 begin.begin(work, self._settings, restart=self._restart)
                 self._restart = self._finished = False
                 if sink is not None:

@@ -22,8 +22,7 @@ from streamclust.explain.profiles import Cluster, profiles
 from streamclust.methods.base import NO_CLUSTER, Labels, Method
 from streamclust.methods.merging import merged
 from streamclust.methods.registry import method_from
-from streamclust.names import suggestion
-from streamclust.options import Options, OutputArguments
+from streamclust.options import Options, OutputArguments, refuse_unknown
 from streamclust.prediction import predict, predict_to
 from streamclust.resources import UNBOUNDED
 from streamclust.result import Result
@@ -115,9 +114,7 @@ class Model:
 
     def write_predictions(self, source: Source | Any, **options: Unpack[OutputArguments]) -> None:
         """As `predict`, to the file or table that `output` or `output_table` names."""
-        known = list(OutputArguments.__annotations__)
-        if strange := sorted(options.keys() - known):
-            raise InputError(f"There is no option {strange[0]!r}.{suggestion(strange[0], known)}")
+        refuse_unknown(options, OutputArguments)
         source = source if isinstance(source, Source) else Source(source)
         self._predict_to(source, Options.parse(**options), Control())
 

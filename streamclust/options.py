@@ -1,6 +1,7 @@
 """The limits and the output of a job: all that may change from one command to the next."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -36,6 +37,12 @@ class OptionArguments(OutputArguments, total=False):
     append_only: bool
 
 
+def refuse_unknown(given: Iterable[str], arguments: type) -> None:
+    known = list(arguments.__annotations__)
+    if strange := sorted(set(given).difference(known)):
+        raise InputError(f"There is no option {strange[0]!r}.{suggestion(strange[0], known)}")
+
+
 @dataclass(frozen=True)
 class Options:
     max_scans: int = 20
@@ -54,9 +61,7 @@ class Options:
     @classmethod
     def parse(cls, **given: Any) -> "Options":
         """From values as users give them, such as "90m" or a Path."""
-        known = list(OptionArguments.__annotations__)
-        if strange := sorted(given.keys() - known):
-            raise InputError(f"There is no option {strange[0]!r}.{suggestion(strange[0], known)}")
+        refuse_unknown(given, OptionArguments)
         if given.get("append_only") not in (None, True, False):
             raise InputError(f"append_only is True or False, not {given['append_only']!r}.")
         for name in ("time_limit", "checkpoint_every"):

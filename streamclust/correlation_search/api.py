@@ -97,7 +97,10 @@ def find(
         run = Run(source, cursor, settings, resources, control, limit)
         if folder is None:
             return run.finish(State(settings=_settings_of(run)), None)
-        with folder.writer(discard_damaged=restart) as writer, control.telling(writer.report):
+        with (
+            folder.writer(discard_damaged=restart) as writer,
+            control.telling(writer.report, writer.REPORT_EVERY),
+        ):
             state = _opening_state(run, writer, restart)
             if state.stage != "done":
                 return run.finish(state, writer)

@@ -38,8 +38,6 @@ _PROGRESS = "progress.json"
 _HARMLESS = {_LOCK, _NEXT_MANIFEST, "lost+found", ".DS_Store", ".gitkeep"}
 #: `status` holds the lock for an instant to see whether it is free, so a writer tries a while.
 _LOCK_PATIENCE = 0.5
-#: Seconds. A rename can wait milliseconds for the disk, and the kernel waits with it.
-_REPORT_EVERY = 1.0
 
 
 class JobFolder:
@@ -150,11 +148,13 @@ class JobFolder:
 class Writer:
     """The holder of a job's lock. Commit once before writing any data file."""
 
+    #: Seconds between reports. A rename can wait milliseconds for the disk, and the kernel with it.
+    REPORT_EVERY = 1.0
+
     def __init__(self, folder: JobFolder, content: dict[str, Any] | None) -> None:
         self.folder = folder
         #: The content of the last checkpoint.
         self.content = content
-        self._reported: tuple[object, float] = (None, 0.0)
 
     def commit(self, content: dict[str, Any]) -> None:
         """Make `content` the job's state, with every data file that it names at any depth."""
@@ -172,10 +172,7 @@ class Writer:
 
     def report(self, progress: Progress) -> None:
         """Tell `status` how far the run is. Failing to is no reason to stop."""
-        step, now = (progress.stage, progress.scan), time.monotonic()
-        if step == self._reported[0] and now - self._reported[1] < _REPORT_EVERY:
-            return
-        self._reported, draft = (step, now), self.folder.scratch / _PROGRESS
+        draft = self.folder.scratch / _PROGRESS
         with suppress(OSError):
             draft.parent.mkdir(exist_ok=True)
             draft.write_text(json.dumps(asdict(progress)))

@@ -11,6 +11,7 @@ from streamclust._ext.rows import Rows
 from streamclust._ext.shannon import merge_costs
 from streamclust.methods import steps
 from streamclust.methods.base import UNPLACED, Labels
+from streamclust.methods.compact import compacted
 from streamclust.methods.entropy.partition import MERGE_WORK, Criterion, Partition
 from streamclust.methods.steps import Task
 from streamclust.methods.ward import Merges, cut, vectors
@@ -56,11 +57,7 @@ class Sample:
 
     @classmethod
     def of(cls, rows: Rows, criterion: Criterion, memory: int) -> "Sample":
-        used = np.zeros(rows.limit, dtype=bool)
-        used[rows.items] = True
-        items = (np.cumsum(used, dtype=np.uint32) - 1)[rows.items]
-        recoded = Rows(rows.offsets, items, numbers=rows.numbers, given=rows.given)
-        return cls(recoded, np.flatnonzero(used), criterion, memory)
+        return cls(*compacted(rows), criterion, memory)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -12,6 +12,7 @@ from streamclust._ext.seeds import nearest_seed, spread_seeds
 from streamclust._ext.subcad import Mover
 from streamclust.methods import steps
 from streamclust.methods.base import Dataset, Labels
+from streamclust.methods.compact import compacted
 from streamclust.methods.subcad.columns import Cells, Columns
 
 # The paper's xi and delta: the sample holds 50 rows of every cluster, but for a 1% chance.
@@ -55,10 +56,8 @@ class Starts:
     def __init__(self, data: Dataset, sample: Rows, columns: Columns, k: int, seed: int) -> None:
         self._data, self._k, self._seed = data, min(k, len(sample)), seed
         self._cells = columns.cells(sample)
-        # In the sample's own codes, a start costs the same whatever the table's vocabulary.
-        items = np.flatnonzero(used := np.bincount(sample.items))
-        codes = (np.cumsum(used > 0, dtype=np.uint32) - 1)[sample.items]
-        self._rows, self._column_of = Rows(sample.offsets, codes), columns.of[items]
+        self._rows, items = compacted(sample)
+        self._column_of = columns.of[items]
         self._work = pass_work(len(sample), columns.count, self._k)
 
     def seeds(self, start: int) -> steps.Task[Cells]:
