@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -65,6 +66,14 @@ def cli(capsys):
 def prompt_time_limit(monkeypatch):
     """Lets a time limit pause a run in this process after its very first piece of work."""
     monkeypatch.setattr("streamclust.control._LEAST_WORK", 0)
+
+
+@pytest.fixture
+def ctrl_c():
+    """Python's own handler, which a process that was started in the background lacks."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

@@ -272,6 +272,7 @@ def test_a_failed_write_keeps_the_clustering_and_the_next_run_only_publishes(
     assert pq.read_table(tmp_path / "out.parquet") == expected
 
 
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_in_python_checkpoints_and_then_raises(tmp_path, monkeypatch, source, expected):
     assign = ClopeLearner.assign
     job = sc.Job(tmp_path / "job", source, CLOPE)
