@@ -6,7 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bench import datasets
-from bench.forward_design import BETWEEN, ISOLATED, SIX_GROUPS, design, placed
+from bench.forward_design import (
+    BETWEEN,
+    ISOLATED,
+    SIX_GROUPS,
+    THREE_GROUPS,
+    as_table,
+    design,
+    placed,
+)
+from streamclust import cluster
 from streamclust.errors import InputError, MemoryBudgetError
 from streamclust.methods.base import NO_CLUSTER, UNPLACED
 from streamclust.methods.forward import ForwardSearch, plot_data
@@ -16,17 +25,29 @@ from tests.methods.lifecycle import accuracy, assert_counts_match, refresh, rest
 QUICK = ForwardSearch(starts=100, sample_size=600)
 
 
-@pytest.mark.parametrize("weights", ["equal", "inverse-variance"])
-def test_the_papers_design(weights):
-    results = []
+@pytest.mark.parametrize(
+    ("sizes", "settings", "weights", "median", "least"),
+    [
+        (THREE_GROUPS, {}, "equal", 240, 234),
+        (THREE_GROUPS, {}, "inverse-variance", 240, 234),
+        (THREE_GROUPS, {"noise": 0.2}, "equal", 240, 234),
+        (THREE_GROUPS, {"values": 4}, "equal", 240, 234),
+        (SIX_GROUPS, {}, "equal", 239, 234),
+        (SIX_GROUPS, {"noise": 0.2}, "equal", 221.5, 210),
+        ((240,), {"between": 0, "isolated": 0}, "equal", 240, 234),
+    ],
+)
+def test_the_papers_design(sizes, settings, weights, median, least):
+    """The table of accuracy in docs/forward-search.md, which has no failed seed."""
+    rows = []
     for seed in range(20 if weights == "equal" else 5):
-        cells, classes = design(seed=seed)
-        learner, labels = fit(ForwardSearch(seed=seed, weights=weights), wide(cells))
-        marked = labels[classes == ISOLATED] == NO_CLUSTER
-        results.append((learner.details()["groups"], placed(labels, classes), marked.all()))
-    groups, rows, marked = np.median(results, axis=0)
-    assert (groups, marked) == (3, True)
-    assert rows >= 234
+        cells, classes = design(sizes, seed=seed, **settings)
+        labels = cluster(as_table(cells), ForwardSearch(seed=seed, weights=weights)).labels
+        rows.append(placed(labels, classes))
+        assert len(set(labels[labels >= 0])) == len(sizes), seed
+        assert (labels[classes == ISOLATED] == NO_CLUSTER).all(), seed
+        assert rows[-1] >= least, seed
+    assert np.median(rows) >= median
 
 
 @pytest.mark.parametrize(
