@@ -8,7 +8,6 @@ import numpy as np
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.methods.base import UNPLACED, Previous, State
-from tests.methods.driver import scan
 
 
 def restored(method, learner, layout):
@@ -31,16 +30,28 @@ def translator(old_code):
     return translate
 
 
-def refresh(method, learner, data, old_code, labels):
-    """`labels` holds the slots of unchanged rows, and UNPLACED for new ones."""
+def refresh(method, learner, data, old_code, labels, *, block=None, restoring=False):
+    """`labels` holds the slots of unchanged rows, and UNPLACED for new ones.
+
+    Rows come `block` at a time. If `restoring`, each block meets a learner fresh from a checkpoint.
+    """
     previous = Previous(learner, translator(np.asarray(old_code)))
-    fresh, labels = method._refresh(data, previous), labels.copy()
-    new = np.flatnonzero(labels == UNPLACED)
-    labels[new] = learner.inherit(previous.translate(data.table.take(new)))
-    fresh.adopt(data.table, labels)
+    fresh, labels, size = method._refresh(data, previous), labels.copy(), block or data.rows
+
+    def blocks():
+        nonlocal fresh
+        for start in range(0, data.rows, size):
+            if restoring:
+                fresh = restored(method, fresh, data.layout)
+            yield data.table.slice(start, start + size), labels[start : start + size]
+
+    for rows, slots in blocks():
+        if len(new := np.flatnonzero(slots == UNPLACED)):
+            slots[new] = learner.inherit(previous.translate(rows.take(new)))
+        fresh.adopt(rows, slots)
     for _ in range(20):
-        moved, settled = scan(fresh, data.table, labels)
-        if settled or not moved:
+        moved = sum(fresh.assign(rows, slots) for rows, slots in blocks())
+        if fresh.end_scan() or not moved:
             break
     fresh.finish()
     return fresh, labels

@@ -8,11 +8,11 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import streamclust as sc
-from streamclust._ext.features import Features
-from streamclust.methods.base import NO_CLUSTER, UNPLACED, State
+from streamclust.methods.base import NO_CLUSTER, UNPLACED
 from streamclust.methods.registry import CLASSES
 from tests.jobs import grouped_table
 from tests.methods import driver
+from tests.methods.lifecycle import assert_counts_match, refresh, restored
 
 METHODS = {
     "clope": sc.Clope(repulsion=1.6),
@@ -38,21 +38,27 @@ def whole(method):
     return driver.fit(method, driver.wide(CELLS), max_scans=3)
 
 
+def refreshed(method, gone=30, new=80, *, threads=1, **how):
+    """Some rows go. A group with a new value comes, and rows of no group. Every code changes."""
+    learner, labels = driver.fit(method, data := driver.wide(CELLS))
+    if how.get("restoring"):
+        learner = restored(method, learner, data.layout)
+    rng = np.random.default_rng(0)
+    added = np.where(rng.random((80, 12)) < 0.9, 5, rng.integers(6, size=(80, 12)))
+    added[::2] = rng.integers(5, size=(40, 12))
+    cells, kept = np.vstack([CELLS[gone:], added[:new]]), labels[gone:]
+    data = driver.wide(np.where(cells < 0, -1, 5 - cells), threads=threads)
+    old_code = [5 * j + value if value < 5 else -1 for j in range(12) for value in range(5, -1, -1)]
+    start = np.concatenate([kept, np.full(new, UNPLACED, np.int32)])
+    before = np.append(learner.identities(), -1)[kept]
+    return before, data, *refresh(method, learner, data, old_code, start, **how)
+
+
 def saved(learner):
     state, features = learner.state(), learner.features
     arrays = {name: array.tolist() for name, array in state.arrays.items()}
     return json.dumps(
         [state.values, arrays, [a.tolist() for a in (features.n, *features.entries())]]
-    )
-
-
-def restored(method, learner, layout):
-    state, features = learner.state(), learner.features
-    state = State(
-        json.loads(json.dumps(state.values)), {n: a.copy() for n, a in state.arrays.items()}
-    )
-    return method._restore(
-        layout, Features.from_entries(layout.items, features.n, *features.entries()), state
     )
 
 
@@ -78,10 +84,7 @@ def test_restored_between_any_blocks_equals_uninterrupted(method, kernel_path):
 
 def test_features_count_exactly_the_labelled_rows(method):
     learner, labels = whole(method)
-    recounted = Features(learner.features.items, learner.features.slots)
-    recounted.add(driver.wide(CELLS).table, labels)
-    assert learner.features.n.tolist() == recounted.n.tolist()
-    assert all(map(np.array_equal, learner.features.entries(), recounted.entries()))
+    assert_counts_match(learner, driver.wide(CELLS).table, labels)
     assert set(labels[EMPTY]) == {NO_CLUSTER}
     assert labels.min() > UNPLACED
 
@@ -98,3 +101,25 @@ def test_plain_groups_are_found(method):
     learner, labels = whole(method)
     found = np.append(learner.identities(), -1)[labels]
     assert adjusted_rand_score(TABLE["segment"].to_numpy()[~EMPTY], found[~EMPTY]) > 0.85
+
+
+@pytest.mark.parametrize(("gone", "new", "least"), [(0, 0, 1), (30, 4, 0.97), (30, 80, 0.9)])
+def test_a_refresh_keeps_the_identities_of_unchanged_rows(method, gone, new, least):
+    """Rows that come and go shift the clusters, so the scans may rightly move a few others."""
+    before, data, learner, labels = refreshed(method, gone, new)
+    after = np.append(learner.identities(), -1)[labels]
+    assert np.mean(after[: len(before)] == before) >= least
+    assert labels.min() > UNPLACED
+    assert_counts_match(learner, data.table, labels)
+
+
+@pytest.mark.parametrize(
+    "how",
+    [{"block": 1}, {"block": 37, "threads": 2}, {"block": 37, "restoring": True}],
+    ids=["row by row", "in blocks", "restored between blocks"],
+)
+def test_a_refresh_in_pieces_equals_one_uninterrupted(method, how):
+    *_, expected, expected_labels = refreshed(method)
+    *_, learner, labels = refreshed(method, **how)
+    assert labels.tolist() == expected_labels.tolist()
+    assert saved(learner) == saved(expected)
