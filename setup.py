@@ -1,4 +1,4 @@
-"""Builds each ext/NAME.pyx as streamclust._ext.NAME. All else is in pyproject.toml."""
+"""Builds each ext/*/NAME.pyx as streamclust._ext.NAME. All else is in pyproject.toml."""
 
 import os
 import shutil
@@ -22,7 +22,9 @@ DIRECTIVES = {
 
 # Cython finds a .pxd by its module's dotted name, so it works on a copy laid out that way.
 STAGE = Path("build/cython")
-staged = shutil.copytree("ext", STAGE / "streamclust/_ext", dirs_exist_ok=True)
+staged = STAGE / "streamclust/_ext"
+for folder in filter(Path.is_dir, Path("ext").iterdir()):
+    shutil.copytree(folder, staged, dirs_exist_ok=True)
 for package in (staged, staged.parent):
     (package / "__init__.py").touch()
 
@@ -32,7 +34,7 @@ extensions = [
         [str(staged / source.name)],
         extra_compile_args=FLAGS,
     )
-    for source in sorted(Path("ext").glob("*.pyx"))
+    for source in sorted(Path("ext").glob("*/*.pyx"))
 ]
 
 setup(

@@ -16,7 +16,7 @@ prepare() {
         "$python" -m venv .venv
     fi
     export PATH="$PWD/.venv/bin:$PATH"
-    inputs="$(cat pyproject.toml setup.py ext/* | cksum)"
+    inputs="$(cat pyproject.toml setup.py ext/*/* | cksum)"
     if [ "$(cat "$stamp" 2>/dev/null)" != "$inputs" ]; then
         echo "Installing streamclust in .venv and compiling its kernels. This takes a few minutes." >&2
         rm -f .venv/prepared-*

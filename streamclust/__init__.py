@@ -7,8 +7,12 @@ is imported on first use, so that `streamclust --help` and `status` need no heav
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from streamclust.runtime.version import VERSION
+
 if TYPE_CHECKING:
-    from streamclust.correlation_search import Correlation, Correlations, correlations
+    from streamclust.care import Correlations, correlations
+    from streamclust.engine.care.findings import Correlation
+    from streamclust.engine.status import Status
     from streamclust.errors import (
         InputError,
         JobDamagedError,
@@ -17,24 +21,22 @@ if TYPE_CHECKING:
         PausedError,
         StreamclustError,
     )
+    from streamclust.explain.clusters import Cluster, ColumnMean, Item
     from streamclust.explain.compare import Comparison
-    from streamclust.explain.description import Description
     from streamclust.explain.examples import Example
-    from streamclust.explain.profiles import Cluster, ColumnMean, Item
     from streamclust.job import Job
     from streamclust.methods.base import Method
     from streamclust.methods.clope import Clope
     from streamclust.methods.entropy import MinCEntropy
     from streamclust.methods.forward import ForwardSearch
     from streamclust.methods.subcad import Subcad
-    from streamclust.model import Model
+    from streamclust.model import Description, Model
     from streamclust.oneshot import Clustering, cluster
     from streamclust.sources.cursor import Batch, Cursor
     from streamclust.sources.source import Source
-    from streamclust.status import Status
     from streamclust.store.manifest import Scan
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "Batch",
@@ -69,42 +71,33 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Batch": "sources.cursor",
-    "Clope": "methods.clope",
-    "Cluster": "explain.profiles",
-    "Clustering": "oneshot",
-    "ColumnMean": "explain.profiles",
-    "Comparison": "explain.compare",
-    "Correlation": "correlation_search",
-    "Correlations": "correlation_search",
-    "Cursor": "sources.cursor",
-    "Description": "explain.description",
-    "Example": "explain.examples",
-    "ForwardSearch": "methods.forward",
-    "InputError": "errors",
-    "Item": "explain.profiles",
-    "Job": "job",
-    "JobDamagedError": "errors",
-    "JobLockedError": "errors",
-    "MemoryBudgetError": "errors",
-    "Method": "methods.base",
-    "MinCEntropy": "methods.entropy",
-    "Model": "model",
-    "PausedError": "errors",
-    "Scan": "store.manifest",
-    "Source": "sources.source",
-    "Status": "status",
-    "StreamclustError": "errors",
-    "Subcad": "methods.subcad",
-    "cluster": "oneshot",
-    "correlations": "correlation_search",
+    "care": "Correlations correlations",
+    "engine.care.findings": "Correlation",
+    "engine.status": "Status",
+    "errors": "InputError JobDamagedError JobLockedError MemoryBudgetError PausedError "
+    "StreamclustError",
+    "explain.clusters": "Cluster ColumnMean Item",
+    "explain.compare": "Comparison",
+    "explain.examples": "Example",
+    "job": "Job",
+    "methods.base": "Method",
+    "methods.clope": "Clope",
+    "methods.entropy": "MinCEntropy",
+    "methods.forward": "ForwardSearch",
+    "methods.subcad": "Subcad",
+    "model": "Description Model",
+    "oneshot": "Clustering cluster",
+    "sources.cursor": "Batch Cursor",
+    "sources.source": "Source",
+    "store.manifest": "Scan",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

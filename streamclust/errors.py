@@ -1,10 +1,46 @@
-"""The errors that users see. A message names the fault, what survived it, and the next step."""
+"""The errors that users see. A message names the fault, what survived it, and the next step.
+
+Messages are written with the command line's flags. In Python they name the keywords instead.
+"""
+
+import re
+
+_SWITCHES = "append-only|baskets|guard|new-source|no-header|refit|restart"
+_OPTIONS = (
+    "bin|checkpoint-every|clusters|columns|compare|deletion|delimiter|delta|encoding|epsilon|"
+    "exclude|item|job|kernel|key|landmarks|max-clusters|max-scans|max-sets|max-size|memory|method|"
+    "min-support|missing|objective|output|output-table|output-url|quality-weight|query|rank|"
+    "repulsion|sample-size|scheduler|seed|source|starts|table|threads|time-limit|tolerance|top|"
+    "typical|unlike|weights"
+)
+_CHOICES = "gaussian|overlap|shannon|quadratic|distance|successive|auto"
+# Quoted text is the user's own, and is matched only to be passed over.
+_FLAG = re.compile(
+    r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?!\w)|(?<![^\s(])"""
+    rf"(?:--(?P<switch>{_SWITCHES})|(?:--(?P<option>{_OPTIONS})|(?P<k>-k))"
+    rf"(?: (?:(?P<number>\d+(?:\.\d+)?(?:e-?\d+)?)|(?P<choice>{_CHOICES})))?)(?![\w-])"
+)
+
+
+def _keyword(flag: re.Match[str]) -> str:
+    name = "clusters" if flag["k"] else flag["switch"] or flag["option"]
+    if name is None:
+        return flag[0]
+    value = (
+        "True" if flag["switch"] else f'"{flag["choice"]}"' if flag["choice"] else flag["number"]
+    )
+    return f"`{name.replace('-', '_')}{f'={value}' if value else ''}`"
 
 
 class StreamclustError(Exception):
     """The base of every error. By itself, a failure such as a full disk or a lost server."""
 
     exit_status = 1
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(_FLAG.sub(_keyword, a) if isinstance(a, str) else a for a in args))
+        #: The message as the command line shows it.
+        self._with_flags = str(args[0]) if args else ""
 
 
 class InputError(StreamclustError, ValueError):

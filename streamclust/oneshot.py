@@ -10,15 +10,15 @@ from typing import Any
 
 import pyarrow as pa
 
+from streamclust.engine.options import OptionArguments
 from streamclust.errors import InputError
-from streamclust.explain.description import Description
+from streamclust.explain.report import write_report
 from streamclust.job import Job
 from streamclust.methods.base import Labels, Method
-from streamclust.model import Model
-from streamclust.names import suggestion
-from streamclust.options import OptionArguments
+from streamclust.model import Description, Model
+from streamclust.runtime.names import suggestion
+from streamclust.runtime.text import visible
 from streamclust.sources.source import Source
-from streamclust.text import visible
 
 _OF_SOURCE = [each.name for each in fields(Source) if each.name != "data"]
 _OF_LASTING_JOBS = ("time_limit", "append_only", "restart")
@@ -45,8 +45,6 @@ class Clustering:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the report, one HTML file. It needs the `report` extra."""
-        from streamclust.explain.report import write_report
-
         write_report(path, lambda: self.description)
 
     def __repr__(self) -> str:

@@ -9,15 +9,15 @@ from typing import Any, Literal, Self
 import numpy as np
 import pyarrow as pa
 
-from streamclust.encoding.values import is_list
+from streamclust.engine.incremental import extended
+from streamclust.engine.options import RunOptions
 from streamclust.errors import InputError
-from streamclust.incremental import extended
 from streamclust.methods.base import Labels, Method
 from streamclust.methods.registry import method_class
 from streamclust.model import Model
 from streamclust.oneshot import finished_job
-from streamclust.options import Options
-from streamclust.sources.objects import object_column
+from streamclust.runtime.arrays import is_list
+from streamclust.sources.memory.objects import object_column
 from streamclust.sources.source import Source, as_names
 
 try:
@@ -125,8 +125,10 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         """Add the rows of `X` to the clusters, which keep their numbers. The first call fits."""
         if not self.__sklearn_is_fitted__():
             return self.fit(X)
-        resources = Options.parse(memory=self.memory, threads=self.threads).resources(None)
-        self._keep(*extended(self.model_, Source(self._data(X, self._form)), resources))
+        resources = RunOptions.parse(memory=self.memory, threads=self.threads).resources(None)
+        before, rows = self.model_._profiles, Source(self._data(X, self._form))
+        state, moments, labels = extended(before.model, before.moments, rows, resources)
+        self._keep(Model(state, moments), labels)
         self.n_iter_ = 1
         return self
 
@@ -146,7 +148,11 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return tags
 
     def _keep(self, model: Model, labels: Labels) -> None:
-        self.model_, self.labels_, self.n_clusters_ = model, labels, len(model._numbers)
+        self.model_, self.labels_, self.n_clusters_ = (
+            model,
+            labels,
+            len(model._profiles.labeller.numbers),
+        )
 
     def _method(self) -> Method:
         method = self.method or ("entropy" if self.repulsion is None else "clope")

@@ -65,7 +65,7 @@ def cli(capsys):
 @pytest.fixture(autouse=True)
 def prompt_time_limit(monkeypatch):
     """Lets a time limit pause a run in this process after its very first piece of work."""
-    monkeypatch.setattr("streamclust.control._LEAST_WORK", 0)
+    monkeypatch.setattr("streamclust.runtime.control._LEAST_WORK", 0)
 
 
 @pytest.fixture

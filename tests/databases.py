@@ -19,10 +19,10 @@ import pymysql
 import pytest
 import sqlalchemy as sa
 
-from streamclust.resources import Resources
+from streamclust.db import server as servers
+from streamclust.db.duckdb_file import connect_to_file
+from streamclust.runtime.resources import Resources
 from streamclust.sources.database import open_database
-from streamclust.sources.database import server as servers
-from streamclust.sources.database.duckdb_file import connect_to_file
 
 
 class Database:
@@ -316,5 +316,5 @@ def patient_writes(monkeypatch):
 @pytest.fixture
 def small_chunks(monkeypatch):
     """Batches of about 100 rows and retries with no wait, so that small tables show everything."""
-    monkeypatch.setattr("streamclust.sources.database.rows.CHUNK_ROWS", 100)
+    monkeypatch.setattr("streamclust.db.chunks.CHUNK_ROWS", 100)
     monkeypatch.setattr("streamclust.sources.database.cursor.BACK_OFF", (0.01,) * 5)

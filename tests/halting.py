@@ -7,7 +7,7 @@ import sys
 from contextlib import contextmanager
 
 from streamclust.cli import main
-from streamclust.stages.work import Work
+from streamclust.engine.context import Context
 
 
 @contextmanager
@@ -37,13 +37,13 @@ def go_on(process):
 
 
 if __name__ == "__main__":
-    commit, condition = Work.commit, sys.argv.pop(1)
+    commit, condition = Context.commit, sys.argv.pop(1)
 
     def commit_and_halt(work):
         commit(work)
         if work.manifest.run and eval(condition, {"run": work.manifest.run}):
-            Work.commit = commit
+            Context.commit = commit
             os.kill(os.getpid(), signal.SIGSTOP)
 
-    Work.commit = commit_and_halt
+    Context.commit = commit_and_halt
     sys.exit(main())

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import streamclust as sc
 from bench.datasets import planted_baskets
 from streamclust.cli import main
-from streamclust.control import Control
+from streamclust.runtime.control import Control
 
 COMMAND = [sys.executable, "-m", "streamclust"]
 

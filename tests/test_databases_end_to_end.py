@@ -105,7 +105,7 @@ def spoiled_labels(server, job, options):
 def test_a_cut_in_mid_read_leaves_the_labels_unchanged(server, tmp_path, monkeypatch, capsys):
     shop(server, padding=4_000)
     wanted = spoiled_labels(server, tmp_path / "calm", TO_TABLE)
-    server.cut_at_call(monkeypatch, "streamclust.sources.database.runs._leading_ties", 5)
+    server.cut_at_call(monkeypatch, "streamclust.sources.database.boundaries._leading_ties", 5)
     assert fit(server.data, tmp_path / "cut", *TO_TABLE) == 0
     assert "Could not read" in capsys.readouterr().err
     assert labels_in(server) == wanted
@@ -123,7 +123,7 @@ def test_a_cut_in_mid_load_leaves_the_labels_unchanged(
     old, between = server.read("labels"), []
     server.cut_at_call(monkeypatch, server.loading_step, 2)
     pause = SimpleNamespace(sleep=lambda _: between.append(server.read("labels")))
-    monkeypatch.setattr("streamclust.stages.publish.time", pause)
+    monkeypatch.setattr("streamclust.engine.publish.time", pause)
     assert fit(server.data, tmp_path / "cut", *TO_TABLE) == 0
     assert "Could not write table 'labels'" in caplog.text
     assert between == [old]

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from collections import Counter
+from dataclasses import dataclass
 from functools import partial
 
 import pyarrow as pa
@@ -21,9 +22,11 @@ from tests.jobs import (
     clusters_of,
     fitted,
     folder_bytes,
+    grouped_table,
     keyed_baskets,
     parquet,
     stage_of,
+    start,
 )
 
 TABLE = keyed_baskets(1_200, noise=0.1)
@@ -117,7 +120,7 @@ def test_the_shortest_time_limit_still_gets_there(tmp_path, source, expected):
 def test_a_time_limit_is_outstayed_only_after_a_run_that_gained_nothing(
     tmp_path, small_segments, monkeypatch, caplog, expected
 ):
-    monkeypatch.setattr("streamclust.control._GRACE", 0)
+    monkeypatch.setattr("streamclust.runtime.control._GRACE", 0)
     job = sc.Job(tmp_path, source_of(InBatches(TABLE, 100, seekable=False)), CLOPE, time_limit=0)
     assert job.run().rows == 0
     assert "The next run finishes that step" in caplog.text
@@ -197,11 +200,11 @@ def test_labels_go_to_csv_too(tmp_path, source, expected):
 def test_other_settings_are_refused_by_name_and_limits_are_not(tmp_path, source):
     folder = fitted(tmp_path / "job", source).path
     before = folder_bytes(folder)
-    with pytest.raises(sc.InputError, match=r"--repulsion was 1\.5 and is now 2\.0"):
+    with pytest.raises(sc.InputError, match=r"`repulsion` was 1\.5 and is now 2\.0"):
         sc.Job(folder, source, sc.Clope(repulsion=2))
-    with pytest.raises(sc.InputError, match="--key was 'id' and is now not given"):
+    with pytest.raises(sc.InputError, match="`key` was 'id' and is now not given"):
         sc.Job(folder, sc.Source(source.data, item="items"), CLOPE)
-    with pytest.raises(sc.InputError, match="--method was 'clope' and is now 'entropy'"):
+    with pytest.raises(sc.InputError, match="`method` was 'clope' and is now 'entropy'"):
         sc.Job(folder, source)
     assert folder_bytes(folder) == before
     fitted(
@@ -289,3 +292,34 @@ def test_ctrl_c_in_python_checkpoints_and_then_raises(tmp_path, monkeypatch, sou
 
 def test_every_public_name_exists():
     assert [getattr(sc, name).__name__ for name in sc.__all__] == sc.__all__
+
+
+@dataclass(frozen=True)
+class Strict(sc.Clope):
+    name = "strict"
+    note: str = ""
+
+
+def test_a_method_with_a_name_of_its_own_keeps_its_job_and_model(tmp_path):
+    job = fitted(tmp_path / "job", [["a"], ["b"], ["a"]], Strict(2, note="mine"))
+    job.model.save(tmp_path / "model")
+    assert clusters_of(job).tolist() == [0, 1, 0]
+    assert sc.Job.open(job.path).method == sc.Model.load(tmp_path / "model").method == job.method
+    elsewhere = start("describe", job.path)
+    assert "import that class first" in elsewhere.communicate()[1]
+
+
+@pytest.mark.parametrize("column_first", [True, False])
+def test_unlike_keeps_to_the_column_or_the_folder_that_it_first_took(
+    tmp_path, monkeypatch, column_first
+):
+    monkeypatch.chdir(tmp_path)
+    table, method = grouped_table(300), sc.MinCEntropy(clusters=3, unlike="segment")
+    fitted("segment", sc.Source(table, key="id", columns=["c0", "c5"]))
+    path = parquet(tmp_path / "t.parquet", table if column_first else table.drop_columns("segment"))
+    source = sc.Source(path, key="id", columns=[f"c{j}" for j in range(12)])
+    [given] = fitted("job", source, method).status().details["unlike"]
+    assert given["name"] == ("segment" if column_first else str(tmp_path / "segment"))
+    parquet(path, table)
+    assert sc.Job("job", source, method).run().unchanged
+    assert sc.Job.open("job").run().unchanged

@@ -9,7 +9,7 @@ import pytest
 
 import streamclust as sc
 from streamclust.store.folder import JobFolder
-from streamclust.store.manifest import read_manifest
+from streamclust.store.manifest import Bookmark, read_manifest
 from tests.halting import go_on, halted
 from tests.jobs import command, grouped_table, keyed_baskets, parquet, stage_of, start
 
@@ -29,15 +29,16 @@ def checkpoint_of(folder):
     """How far the job has come, and the records that must never be made again."""
     manifest = read_manifest(JobFolder(folder))
     run = manifest.run or manifest.result
+    at = manifest.run.at if manifest.run else Bookmark()
     place = (
         run.stage == "done",
-        run.spool.rows,
-        len(run.step_names) if run.model is None else 10**9,
-        len(run.scans),
-        run.place.segment,
-        run.place.row,
+        run.read.spool.rows,
+        len(at.step_names) if run.clusters.model is None else 10**9,
+        len(run.clusters.scans),
+        at.point.segment,
+        at.point.row,
     )
-    return place, [segment.items for segment in run.spool.segments], run.scans
+    return place, [segment.items for segment in run.read.spool.segments], run.clusters.scans
 
 
 def kill_until_done(folder, arguments, moments, longest):
@@ -100,9 +101,9 @@ def baskets(tmp_path_factory):
 def test_kills_in_mid_read_and_mid_scan_keep_the_rows_done(tmp_path, cli, baskets):
     job, out, whole = (tmp_path / name for name in ("job", "out.parquet", "whole.parquet"))
     for stage, condition in [
-        ("read", "run.spool.rows"),
-        ("scan 1", "run.place.row"),
-        ("scan 2", "run.scans and run.place.row"),
+        ("read", "run.read.spool.rows"),
+        ("scan 1", "run.at.point.row"),
+        ("scan 2", "run.clusters.scans and run.at.point.row"),
     ]:
         with halted(condition, *baskets, "--job", job, "--output", out):
             pass
@@ -116,7 +117,7 @@ def test_kills_in_mid_read_and_mid_scan_keep_the_rows_done(tmp_path, cli, basket
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_checkpoints_and_exits_with_75(tmp_path, cli, baskets, number):
-    with halted("run.place.row", *baskets, "--job", tmp_path) as process:
+    with halted("run.at.point.row", *baskets, "--job", tmp_path) as process:
         process.send_signal(number)
         code, said = go_on(process)
     assert (code, "Paused at a checkpoint" in said) == (75, True)
@@ -125,7 +126,7 @@ def test_a_signal_checkpoints_and_exits_with_75(tmp_path, cli, baskets, number):
 
 
 def test_a_second_writer_is_refused_and_a_dead_one_leaves_no_lock(tmp_path, cli, baskets):
-    with halted("run.spool.rows", *baskets, "--job", tmp_path):
+    with halted("run.read.spool.rows", *baskets, "--job", tmp_path):
         assert cli("status", tmp_path, "--json").json["state"] == "running"
         second = cli("fit", *baskets, "--job", tmp_path)
         assert (second.status, "Another run is working on" in second.err) == (1, True)

@@ -91,6 +91,8 @@ def test_save_replaces_only_a_model(tmp_path):
     model.save(tmp_path / "m.model")
     model.save(tmp_path / "m.model")
     with pytest.raises(sc.InputError, match="is not a streamclust model"):
+        model.save(parquet(tmp_path / "rows.parquet", pa.table({"a": [1]})))
+    with pytest.raises(sc.InputError, match="needs for itself"):
         model.save(tmp_path / "job" / "manifest.json")
     with pytest.raises(sc.InputError, match="is not a streamclust model"):
         sc.Model.load(tmp_path / "job" / "manifest.json")
@@ -186,7 +188,7 @@ def test_values_written_otherwise_than_for_the_fit_are_warned_of(tmp_path, caplo
 
 def test_unknown_items_do_not_pile_up(tmp_path, monkeypatch):
     model = fitted(tmp_path, BASKETS).model
-    monkeypatch.setattr("streamclust.prediction._MOST_UNKNOWN", 50)
+    monkeypatch.setattr("streamclust.engine.predict._MOST_UNKNOWN", 50)
     monkeypatch.setattr("streamclust.encoding.encoder.MOST_ITEMS", 100)
     table = pa.table({"items": [["saw", f"x{i}"] for i in range(1_000)]})
     predicted = model.predict(sc.Source(InBatches(table, 10), item="items")).read_all()

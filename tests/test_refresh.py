@@ -306,3 +306,10 @@ def test_append_warns_when_row_numbers_leave_the_order_of_the_files(tmp_path, ca
         parquet(tmp_path / "rows" / f"{name}.parquet", TABLE[:50])
         fitted(tmp_path / "job", source, append_only=True)
         assert ("sort before old ones" in caplog.text) == warned
+
+
+def test_without_a_key_rows_that_become_copies_of_others_are_counted(tmp_path):
+    baskets = [[f"group {n % 2}", f"own {n}"] for n in range(1000)]
+    fitted(tmp_path, baskets)
+    night = fitted(tmp_path, baskets[:600] + baskets[:400]).status().runs[-1]
+    assert (night["added"], night["updated"], night["removed"]) == (400, 0, 400)

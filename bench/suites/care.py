@@ -11,10 +11,11 @@ import pyarrow as pa
 
 from bench.harness import Bench, print_table, seconds
 from streamclust import correlations
-from streamclust.methods.care.sample import Floats, Numbers, Sample
+from streamclust.encoding.numbers import Floats, Numbers
+from streamclust.methods.care.sample import Sample
 from streamclust.methods.care.search import Search, SearchState
-from streamclust.methods.care.settings import Settings
-from streamclust.resources import processors
+from streamclust.methods.care.settings import SearchSettings
+from streamclust.runtime.resources import processors
 
 #: The rows, of 120, on which each equation holds, and its coefficients.
 TABLE_V = [
@@ -49,7 +50,7 @@ def coefficient_error(findings: Sequence[dict[str, Any]]) -> float:
     return float(max(errors))
 
 
-def numpy_loop(values: Floats, sets: Iterable[Sequence[int]], settings: Settings) -> int:
+def numpy_loop(values: Floats, sets: Iterable[Sequence[int]], settings: SearchSettings) -> int:
     """The paper's test with a single deletion step, which is less work than the search does."""
     passed, keep = 0, math.ceil(settings.delta * values.shape[1])
     for columns in sets:
@@ -64,7 +65,10 @@ def numpy_loop(values: Floats, sets: Iterable[Sequence[int]], settings: Settings
 
 
 def _speed() -> None:
-    values, settings = np.array([*table_v(120).select(range(50)).to_pydict().values()]), Settings()
+    values, settings = (
+        np.array([*table_v(120).select(range(50)).to_pydict().values()]),
+        SearchSettings(),
+    )
     search = Search(Sample.of(Numbers(values, {}), np.corrcoef(values), 120), settings)
     sets = (s for size in settings.sizes(50) for s in itertools.combinations(range(50), size))
     standard = (values - values.mean(axis=1)[:, None]) / values.std(axis=1)[:, None]

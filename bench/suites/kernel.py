@@ -22,7 +22,7 @@ from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.encoding.encoder import Encoder
 from streamclust.encoding.projection import raw_rows
-from streamclust.encoding.shape import Shape
+from streamclust.encoding.roles import Roles
 from streamclust.methods.base import UNPLACED
 
 SCANS = 2
@@ -39,10 +39,10 @@ def run(bench: Bench) -> None:
     cases = [
         (
             "Big mushroom",
-            _encoded(mushroom, Shape(columns=mushroom.column_names, missing=["?"])),
+            _encoded(mushroom, Roles(columns=mushroom.column_names, missing=["?"])),
             2.6,
         ),
-        ("`retail.dat`", _encoded(retail, Shape(item="items")), 1.5),
+        ("`retail.dat`", _encoded(retail, Roles(item="items")), 1.5),
     ]
     lines = []
     for name, rows, r in cases:
@@ -77,7 +77,7 @@ def run(bench: Bench) -> None:
     )
 
 
-def _encoded(table: pa.Table, shape: Shape) -> Rows:
+def _encoded(table: pa.Table, shape: Roles) -> Rows:
     encoder = Encoder(shape, 1 << 30)
     parts = [
         part for batch in table.to_batches() for part in encoder.encode(batch, table.schema, 0)

@@ -14,8 +14,8 @@ from unittest import mock
 import streamclust as sc
 from bench import tables
 from bench.harness import Bench, print_table, seconds
-from streamclust.stages.scan import _Sweep
-from streamclust.stages.work import Work
+from streamclust.engine.context import Context
+from streamclust.engine.scan import _Sweep
 from streamclust.store.spool import SpoolWriter
 
 
@@ -55,7 +55,12 @@ def _against_decoding(bench: Bench) -> None:
 def _checkpoints(bench: Bench) -> None:
     """Timed from within, since two whole runs differ by more than checkpoints cost."""
     source, lines = sc.Source(tables.mushroom(bench, 100_000_000), missing="?"), []
-    waits = [(Work, "commit"), (Work, "save_model"), (SpoolWriter, "drain"), (_Sweep, "_settle")]
+    waits = [
+        (Context, "commit"),
+        (Context, "save_model"),
+        (SpoolWriter, "drain"),
+        (_Sweep, "_settle"),
+    ]
     for every in ("30s", "1s"):
         job = sc.Job(bench.fresh("job"), source, sc.Clope(2.6), max_scans=2, checkpoint_every=every)
         spent: list[float] = []

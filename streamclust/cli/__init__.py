@@ -7,11 +7,11 @@ import threading
 import traceback
 from collections.abc import Sequence
 
-from streamclust import __version__
 from streamclust.cli import correlations, describe, fit, predict, report, save, status
 from streamclust.cli.arguments import Parser
 from streamclust.cli.terminal import say, without_passwords
 from streamclust.errors import StreamclustError
+from streamclust.runtime.version import VERSION
 
 _COMMANDS = (fit, status, describe, report, predict, save, correlations)
 
@@ -31,7 +31,7 @@ def build_parser() -> Parser:
         description="Cluster huge transactional and categorical tables, in flat memory.",
         epilog=_EXAMPLES,
     )
-    parser.add_argument("--version", action="version", version=f"streamclust {__version__}")
+    parser.add_argument("--version", action="version", version=f"streamclust {VERSION}")
     parser.add_argument("--debug", action="store_true", help="show a traceback with an error")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in _COMMANDS:
@@ -78,7 +78,7 @@ class _WithoutPandas:
 
 def _message(error: Exception) -> str:
     if isinstance(error, StreamclustError):
-        return str(error)
+        return error._with_flags
     if isinstance(error, MemoryError):
         return "The machine ran out of memory. The last checkpoint is safe; try a lower --memory."
     cause = str(error).partition("\n")[0].rstrip(".")

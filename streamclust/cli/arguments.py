@@ -7,8 +7,8 @@ from dataclasses import fields
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 from streamclust.cli.terminal import without_passwords
-from streamclust.names import suggestion
-from streamclust.text import visible
+from streamclust.runtime.names import suggestion
+from streamclust.runtime.text import visible
 
 if TYPE_CHECKING:
     from streamclust.sources.source import Source

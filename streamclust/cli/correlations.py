@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 from streamclust.cli import arguments as shared
 from streamclust.cli.progress import PAUSED, say_paused, watched
 from streamclust.cli.terminal import say, show, show_json, table
-from streamclust.options import Options
+from streamclust.engine.options import RunOptions
 
 if TYPE_CHECKING:
-    from streamclust.correlation_search import Correlations
+    from streamclust.engine.care.findings import Findings
 
 _EXAMPLES = """\
   streamclust correlations wages.csv
@@ -58,13 +58,15 @@ def register(commands: shared.Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     with watched(arguments) as control:
-        from streamclust.correlation_search.api import find
-        from streamclust.methods.care.settings import Settings
+        from streamclust.engine.care.driver import find
+        from streamclust.methods.care.settings import SearchSettings
 
         result = find(
             shared.source_of(arguments),
-            Settings(**shared.given(arguments, *(each.name for each in fields(Settings)))),
-            Options.parse(**shared.given(arguments, "time_limit", "memory", "threads")),
+            SearchSettings(
+                **shared.given(arguments, *(each.name for each in fields(SearchSettings)))
+            ),
+            RunOptions.parse(**shared.given(arguments, "time_limit", "memory", "threads")),
             control,
             **shared.given(arguments, "job", "restart", "max_sets"),
         )
@@ -81,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
     return PAUSED if result is None else 0
 
 
-def _show(result: "Correlations") -> None:
+def _show(result: "Findings") -> None:
     if not result:
         show(f"{result._headline}. A higher --epsilon or a lower --delta asks for less.")
         return

@@ -7,14 +7,14 @@ from streamclust.cli import arguments as shared
 from streamclust.cli.loading import add_comparing, description_at
 from streamclust.cli.terminal import show, show_json, table
 from streamclust.errors import InputError
-from streamclust.text import clipped, listed, number, percent, visible
-from streamclust.units import plural, whole_number
+from streamclust.runtime.text import clipped, listed, number, percent, visible
+from streamclust.runtime.units import plural, whole_number
 
 if TYPE_CHECKING:
+    from streamclust.explain.clusters import Cluster
     from streamclust.explain.compare import Comparison
-    from streamclust.explain.description import Description
     from streamclust.explain.examples import Example
-    from streamclust.explain.profiles import Cluster
+    from streamclust.model import Description
 
 _EXAMPLES = """\
   streamclust describe jobs/orders

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 from streamclust.cli import arguments as shared
 from streamclust.cli.progress import PAUSED, say_paused, watched
 from streamclust.cli.terminal import show, show_json, table
+from streamclust.engine.options import OptionArguments
 from streamclust.errors import InputError
 from streamclust.methods.registry import CLASSES, method_class
-from streamclust.options import OptionArguments
-from streamclust.text import clipped, percent
-from streamclust.units import flag, plural
+from streamclust.runtime.text import clipped, percent
+from streamclust.runtime.units import flag, plural
 
 if TYPE_CHECKING:
+    from streamclust.engine.status import Status
     from streamclust.job import Job
     from streamclust.methods.base import Method
-    from streamclust.status import Status
 
 _EXAMPLES = """\
   streamclust fit survey.csv --job jobs/survey --output labels.csv

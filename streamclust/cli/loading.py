@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING
 
 from streamclust.cli import arguments as shared
 from streamclust.cli.progress import watched
-from streamclust.control import Control, Pause
+from streamclust.engine.options import RunOptions
 from streamclust.errors import InputError
-from streamclust.options import Options
+from streamclust.runtime.control import Control, Pause
 from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import read_manifest
 
 if TYPE_CHECKING:
-    from streamclust.explain.description import Description
-    from streamclust.model import Model
+    from streamclust.model import Description, Model
     from streamclust.sources.source import Source
 
 
@@ -34,14 +33,13 @@ def add_comparing(parser: shared.Parser) -> None:
 def model_at(path: str) -> "Model":
     """From a job folder, or from a file that `save` wrote."""
     from streamclust.model import Model
-    from streamclust.result import Result
 
-    return Model.load(path) if Path(path).is_file() else Model._of(Result.of(JobFolder(path)))
+    return Model.load(path) if Path(path).is_file() else Model._in(JobFolder(path))
 
 
 def source_at(arguments: argparse.Namespace) -> "Source":
     """The source of the job's result, or what stands for it."""
-    from streamclust.settings import source_from
+    from streamclust.store.settings import source_from
 
     manifest = read_manifest(JobFolder(arguments.job))
     run = manifest.result or manifest.run
@@ -50,7 +48,8 @@ def source_at(arguments: argparse.Namespace) -> "Source":
 
 
 def description_at(arguments: argparse.Namespace, output: Path | None = None) -> "Description":
-    from streamclust.explain.description import describe_job
+    from streamclust.explain.account import describe_job
+    from streamclust.model import Description
 
     if arguments.source is not None and arguments.compare is None:
         raise InputError("--source has no effect without --compare. Give both or neither.")
@@ -58,13 +57,13 @@ def description_at(arguments: argparse.Namespace, output: Path | None = None) ->
         if arguments.compare is not None:
             raise InputError("A saved model has no rows to --compare. Name the job's folder.")
         return model_at(arguments.job).describe()
-    resources = Options.parse(**shared.given(arguments, "memory", "threads")).resources(None)
+    resources = RunOptions.parse(**shared.given(arguments, "memory", "threads")).resources(None)
     folder, source = JobFolder(arguments.job), source_at(arguments)
     typical = shared.given(arguments, "typical")
     try:
         # Only a comparison takes long enough to need a progress bar.
         with watched(arguments) if arguments.compare else nullcontext(Control()) as control:
-            return describe_job(
+            account = describe_job(
                 folder,
                 source,
                 resources,
@@ -75,3 +74,4 @@ def description_at(arguments: argparse.Namespace, output: Path | None = None) ->
             )
     except Pause:
         raise KeyboardInterrupt from None
+    return Description._of(account)

@@ -6,8 +6,8 @@ from streamclust.cli import arguments as shared
 from streamclust.cli.loading import model_at
 from streamclust.cli.progress import PAUSED, watched
 from streamclust.cli.terminal import say
-from streamclust.control import Pause
-from streamclust.options import Options
+from streamclust.engine.options import RunOptions
+from streamclust.runtime.control import Pause
 
 _EXAMPLES = """\
   streamclust predict jobs/orders today.parquet --output today-labels.parquet
@@ -34,7 +34,7 @@ def register(commands: shared.Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options = Options.parse(
+    options = RunOptions.parse(
         **shared.given(
             arguments, "memory", "threads", "scheduler", "output", "output_table", "output_url"
         )

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
-from streamclust import units
 from streamclust.cli.terminal import say, without_passwords
-from streamclust.control import Control, Progress
 from streamclust.errors import PausedError
-from streamclust.text import visible
+from streamclust.runtime import units
+from streamclust.runtime.control import Control, Progress
+from streamclust.runtime.text import visible
 
 PAUSED = PausedError.exit_status
 

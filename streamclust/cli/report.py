@@ -35,7 +35,7 @@ def register(commands: shared.Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from streamclust.correlation_search import KIND
+    from streamclust.engine.care.state import KIND
     from streamclust.explain import report
 
     path, folder = arguments.output, JobFolder(arguments.job)

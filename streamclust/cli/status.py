@@ -5,10 +5,10 @@ from typing import Any
 
 from streamclust.cli import arguments as shared
 from streamclust.cli.terminal import show, show_json, table
-from streamclust.status import Status, status_of
+from streamclust.engine.status import Status, status_of
+from streamclust.runtime.units import plural
 from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import KIND
-from streamclust.units import plural
 
 _EXAMPLES = """\
   streamclust status jobs/orders
@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     folder = JobFolder(arguments.job)
     content = folder.read()
     if content is not None and content.get("kind") != KIND:
-        from streamclust.correlation_search import summary
+        from streamclust.engine.care.state import summary
 
         search = summary(content, running=folder.is_locked())
         show_json(search) if arguments.json else _show_search(search)
@@ -84,6 +84,8 @@ def _show(status: Status) -> None:
 
 def _show_search(search: dict[str, Any]) -> None:
     show(f"State:    {search['state']}{_whereabouts(search['progress'])}", "Method:   CARE")
+    if search["error"]:
+        show(f"Error:    {search['error']}")
     strongest = search.get("correlations", ())
     show(*(f"Found:    {each['equation']}" for each in strongest))
     if rest := search.get("findings", 0) - len(strongest):

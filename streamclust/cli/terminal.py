@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from streamclust.text import visible, width
+from streamclust.runtime.text import visible, width
 
 _PASSWORD = re.compile(r"(://[^\s/:@]*:)\S*(?=@)|([?&;](?:password|passwd|pwd)=)[^\s&;]+", re.I)
 

@@ -5,6 +5,7 @@ call that hands over the GIL.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from streamclust._ext.dictionary import Dictionary
-from streamclust.encoding.values import Array, as_text, plain
+from streamclust._ext.dictionary import Dictionary, is_plain
+from streamclust.encoding.values import Array, as_text, decoded
+from streamclust.sources.tidy import tidied
 
 #: Integers that span less than this index a table directly, which is faster than hashing them.
 _DIRECT_SPAN = 1 << 16
@@ -25,10 +27,15 @@ _OFFSET_TYPES: dict[type, np.dtype[Any]] = {
 }
 
 
-def dictionary_of(column: int, values: Array, missing: Sequence[bytes] = ()) -> Dictionary:
+def dictionary_of(
+    column: int, values: Array, missing: Sequence[bytes] = (), *, tidy: bool = False
+) -> Dictionary:
     text = values if type(values) in _OFFSET_TYPES else as_text(values)
+    buffers = buffers_of(text)
+    if tidy and not is_plain(*buffers):
+        buffers = buffers_of(text := tidied(text))
     nulls = text.is_null().to_numpy(zero_copy_only=False).view("u1") if text.null_count else None
-    return Dictionary(column, *buffers_of(text), nulls, missing)
+    return Dictionary(column, *buffers, nulls, missing)
 
 
 def buffers_of(text: Array) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
@@ -43,19 +50,18 @@ def buffers_of(text: Array) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
 class ColumnIndexer:
     """Splits a column's batches into a dictionary and indices, reusing the last dictionary."""
 
-    def __init__(self, column: int, missing: Sequence[str]) -> None:
-        self._column = column
-        self._missing = [text.encode(errors="surrogatepass") for text in ("", *missing)]
+    def __init__(self, column: int, missing: Sequence[str], *, tidy: bool) -> None:
+        gaps = [text.encode(errors="surrogatepass") for text in ("", *missing)]
+        self._dictionary_of = partial(dictionary_of, column, missing=gaps, tidy=tidy)
         self._last: tuple[Array, Dictionary] | None = None
 
     def split(self, array: Array) -> tuple[Dictionary, NDArray[np.int32]]:
         if type(array) in _OFFSET_TYPES:
             # The vocabulary finds repeats faster than Arrow's dictionary_encode does.
-            dictionary = dictionary_of(self._column, array, self._missing)
-            return dictionary, np.arange(len(array), dtype=np.int32)
+            return self._dictionary_of(array), np.arange(len(array), dtype=np.int32)
         values, indices = _dictionary_parts(array)
         if self._last is None or not _same(self._last[0], values):
-            self._last = values, dictionary_of(self._column, values, self._missing)
+            self._last = values, self._dictionary_of(values)
         if indices.type != pa.int32():
             indices = indices.cast(pa.int32())
         if indices.null_count:
@@ -74,7 +80,7 @@ def _same(one: Array, other: Array) -> bool:
 def _dictionary_parts(array: Array) -> tuple[Array, Array]:
     if isinstance(array, pa.DictionaryArray):
         return array.dictionary, array.indices
-    array = plain(array)
+    array = decoded(array)
     if array.null_count == len(array):
         return pa.array([], pa.string()), pa.nulls(len(array), pa.int32())
     if pa.types.is_integer(array.type):

@@ -1,7 +1,7 @@
 """Turns batches of a source into batches of item codes."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,14 @@ from streamclust._ext.vocabulary import Vocabulary
 from streamclust.encoding.dictionaries import ColumnIndexer, dictionary_of
 from streamclust.encoding.items import Items
 from streamclust.encoding.keys import key_columns
-from streamclust.encoding.shape import Shape
-from streamclust.encoding.values import Array, as_numbers, as_text, without_missing
+from streamclust.encoding.numbers import NumberReader, Numbers, PlainNumberReader
+from streamclust.encoding.roles import Roles
+from streamclust.encoding.values import Array
 from streamclust.errors import InputError, MemoryBudgetError
 
 MOST_ITEMS = 50_000_000
 MOST_ITEMS_A_BASKET = 1_000_000
 
-_CELLS_AT_ONCE = 2_000_000
 #: Later stages hold a few copies of the vocabulary, and the cluster features beside them.
 _VOCABULARY_SHARE = 6
 
@@ -31,11 +31,27 @@ _VOCABULARY_SHARE = 6
 class Encoded:
     """Encoded rows; or lines not yet grouped, each as a row of at most one item."""
 
-    #: The column `items`, a list of codes, and then one for each of the shape's numbers.
-    rows: pa.RecordBatch
+    #: A list of codes for each row.
+    items: Array
     keys: pa.RecordBatch | None = None
     #: The text of each column to be unlike.
     given: pa.RecordBatch | None = None
+    numbers: Numbers | None = None
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def single_codes(self, none: int) -> NDArray[np.int32]:
+        """For rows of at most one item: its code, or `none`."""
+        codes = np.full(len(self), none, np.int32)
+        codes[np.diff(self.items.offsets.to_numpy()) > 0] = self.items.flatten().to_numpy()
+        return codes
+
+    @cached_property
+    def rows(self) -> pa.RecordBatch:
+        """As the spool holds them: the column `items`, and then one for each number."""
+        numbers = enumerate(() if self.numbers is None else self.numbers.high)
+        return pa.record_batch({"items": self.items} | {f"number{j}": n for j, n in numbers})
 
 
 def narrow(values: NDArray[Any], bound: int) -> NDArray[Any]:
@@ -49,20 +65,29 @@ def narrow(values: NDArray[Any], bound: int) -> NDArray[Any]:
 class Encoder:
     """Encodes one read of a source, going on from the items of `known` if there are any."""
 
-    def __init__(self, shape: Shape, memory: int, known: Items | None = None) -> None:
-        self.shape = shape
+    def __init__(
+        self,
+        roles: Roles,
+        memory: int,
+        known: Items | None = None,
+        numbers: NumberReader | None = None,
+    ) -> None:
+        self.roles = roles
         self._memory = memory
+        self._numbers = numbers or PlainNumberReader(roles.number_columns, roles.gaps)
         self.forget(known)
 
     def forget(self, known: Items | None) -> None:
         """Go back to knowing only these items."""
-        shape = self.shape
+        roles = self.roles
         self.vocabulary = Vocabulary() if known is None else known.to_vocabulary()
-        columns = shape.columns if shape.item is None else [shape.item]
-        self._indexers = {name: ColumnIndexer(j, shape.missing) for j, name in enumerate(columns)}
+        columns = roles.columns if roles.item is None else [roles.item]
+        self._indexers = {
+            name: ColumnIndexer(j, roles.gaps, tidy=roles.tidy) for j, name in enumerate(columns)
+        }
 
     def items(self) -> Items:
-        return Items.from_vocabulary(self.vocabulary, self.shape.columns)
+        return Items.from_vocabulary(self.vocabulary, self.roles.columns)
 
     def take_in(self, items: Items) -> NDArray[np.uint32]:
         """Add the items that another encoder met, in its order, and return their codes here."""
@@ -70,45 +95,39 @@ class Encoder:
         self._check_limits()
         return codes
 
-    def encode(self, batch: pa.RecordBatch, schema: pa.Schema, first_row: int) -> Iterator[Encoded]:
+    def encode(self, batch: pa.RecordBatch, schema: pa.Schema, first_row: int) -> Encoded:
         """`schema` is the cursor's, and `first_row` counts the rows before, for messages."""
-        step = max(1, _CELLS_AT_ONCE // max(1, batch.num_columns))
-        for start in range(0, len(batch), step):
-            part = batch.slice(start, step)
-            keys = key_columns(part, self.shape.key, schema, first_row + start)
-            yield Encoded(self._rows(part), keys, self._given(part))
+        roles = self.roles
+        keys = key_columns(batch, roles.key, schema, first_row)
+        given = {name: roles.texts(batch[name]) for name in roles.unlike_columns}
+        return Encoded(
+            self._items(batch),
+            keys,
+            pa.record_batch(given) if given else None,
+            self._numbers.read(batch) if roles.number_columns else None,
+        )
 
     def baskets(
         self, starts: NDArray[np.int64], dictionary: Dictionary, indices: NDArray[np.int32]
-    ) -> pa.RecordBatch:
+    ) -> Array:
         ends, codes = self.vocabulary.encode_lists(starts, dictionary, indices)
         check_basket(int(np.diff(ends).max(initial=0)))
-        return pa.record_batch({"items": self._lists(ends, codes)})
+        return self._lists(ends, codes)
 
-    def _rows(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        shape = self.shape
-        if shape.item is not None and not shape.lines:
-            lists: Array = batch[shape.item]
+    def _items(self, batch: pa.RecordBatch) -> Array:
+        roles = self.roles
+        if roles.item is not None and not roles.lines:
+            lists: Array = batch[roles.item]
             starts = np.zeros(len(lists) + 1, np.int64)
             np.cumsum(pc.list_value_length(lists).fill_null(0).to_numpy(), out=starts[1:])
-            return self.baskets(starts, *self._indexers[shape.item].split(lists.flatten()))
+            return self.baskets(starts, *self._indexers[roles.item].split(lists.flatten()))
         split = [
             indexer.split(batch[name])
             for name, indexer in self._indexers.items()
-            if name not in shape.left_out
+            if name not in roles.left_out
         ]
         dictionaries, indices = [each[0] for each in split], [each[1] for each in split]
-        columns = {
-            "items": self._lists(*self.vocabulary.encode_table(dictionaries, indices, len(batch)))
-        }
-        for j, name in enumerate(shape.number_columns):
-            columns[f"number{j}"] = pa.array(as_numbers(batch[name], name, shape.missing))
-        return pa.record_batch(columns)
-
-    def _given(self, batch: pa.RecordBatch) -> pa.RecordBatch | None:
-        names, missing = self.shape.unlike_columns, self.shape.missing
-        texts = {name: without_missing(as_text(batch[name]), missing) for name in names}
-        return pa.record_batch(texts) if texts else None
+        return self._lists(*self.vocabulary.encode_table(dictionaries, indices, len(batch)))
 
     def _lists(self, ends: NDArray[np.int32], codes: NDArray[np.uint32]) -> Array:
         self._check_limits()

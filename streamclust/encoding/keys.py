@@ -8,8 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from streamclust.encoding.values import Array, is_text, plain
+from streamclust.encoding.values import Array, decoded
 from streamclust.errors import InputError
+from streamclust.runtime.arrays import is_text
 
 
 def key_columns(
@@ -18,7 +19,7 @@ def key_columns(
     """The key, decoded, with the metadata that `schema` has on it. A NULL is refused."""
     if not key:
         return None
-    arrays = [plain(batch[name]) for name in key]
+    arrays = [decoded(batch[name]) for name in key]
     for name, array in zip(key, arrays, strict=True):
         if array.null_count or pa.types.is_floating(array.type):
             absent = np.flatnonzero(array.is_null(nan_is_null=True).to_numpy(zero_copy_only=False))
@@ -33,6 +34,14 @@ def key_columns(
         for name, array in zip(key, arrays, strict=True)
     ]
     return pa.record_batch(arrays, schema=pa.schema(fields))
+
+
+def with_keys(batch: pa.RecordBatch, key: Sequence[str]) -> pa.RecordBatch:
+    """The rows that have every part of their key."""
+    for name in key:
+        if (absent := decoded(batch[name]).is_null(nan_is_null=True)).true_count:
+            batch = batch.filter(pc.invert(absent))
+    return batch
 
 
 def primitive(array: Array) -> Array:

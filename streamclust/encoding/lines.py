@@ -5,14 +5,15 @@ from collections.abc import Callable, Generator, Iterator
 import numpy as np
 import pyarrow as pa
 
-from streamclust.control import Control
 from streamclust.encoding import keys as key_tools
 from streamclust.encoding.dictionaries import dictionary_of
 from streamclust.encoding.encoder import Encoded, Encoder, check_basket
 from streamclust.encoding.items import Items
-from streamclust.encoding.outofcore import for_sql, joined, keys_from_sql, query
+from streamclust.encoding.outofcore import for_sql, keys_from_sql, query
 from streamclust.encoding.values import Array
-from streamclust.resources import Resources
+from streamclust.runtime.arrays import joined
+from streamclust.runtime.control import Control
+from streamclust.runtime.resources import Resources
 
 
 def group_lines(
@@ -35,7 +36,7 @@ def group_lines(
             assert part.keys is not None
             yield part.keys
 
-    schema, unlike = next(keys()).schema, encoder.shape.unlike_columns
+    schema, unlike = next(keys()).schema, encoder.roles.unlike_columns
     by_length = key_tools.digit_columns(keys())
     lines: Iterator[pa.RecordBatch] = (_flat(part, len(read)) for part in staged())
     if unlike or not key_tools.is_rising(keys(), by_length, strictly=False):
@@ -64,12 +65,9 @@ def group_lines(
 
 def _flat(part: Encoded, no_item: int) -> pa.RecordBatch:
     assert part.keys is not None
-    lists: Array = part.rows["items"]
-    codes = np.full(len(lists), no_item, np.int32)
-    codes[np.diff(lists.offsets.to_numpy()) > 0] = lists.flatten().to_numpy()
     given = [] if part.given is None else part.given.columns
     classes = {f"g{j}": column for j, column in enumerate(given)}
-    return for_sql(part.keys, as_strings=False, code=pa.array(codes), **classes)
+    return for_sql(part.keys, as_strings=False, code=part.single_codes(no_item), **classes)
 
 
 def _runs(lines: Iterator[pa.RecordBatch], width: int) -> Iterator[tuple[pa.RecordBatch, Array]]:

@@ -7,11 +7,12 @@ from itertools import chain
 import numpy as np
 import pyarrow as pa
 
-from streamclust.control import Control
 from streamclust.encoding.keys import from_primitive, primitive
 from streamclust.encoding.values import Array, as_text
 from streamclust.errors import MemoryBudgetError, StreamclustError
-from streamclust.resources import Resources
+from streamclust.runtime.arrays import joined
+from streamclust.runtime.control import Control
+from streamclust.runtime.resources import Resources
 
 _BATCH_ROWS = 1 << 18
 
@@ -128,11 +129,6 @@ def keys_from_sql(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
 
 def key_names(schema: pa.Schema) -> str:
     return ", ".join(f"k{j}" for j in range(len(schema)))
-
-
-def joined(batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
-    whole: pa.RecordBatch = pa.concat_batches(batches)  # type: ignore[attr-defined]
-    return whole
 
 
 def recut(batches: Iterable[pa.RecordBatch], sizes: Sequence[int]) -> Iterator[pa.RecordBatch]:

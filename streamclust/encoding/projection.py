@@ -19,7 +19,7 @@ from streamclust.encoding.values import Array
 
 
 @dataclass(frozen=True)
-class Space:
+class Codebook:
     """Everything that gives a model's rows their meaning."""
 
     items: Items
@@ -42,11 +42,11 @@ def with_ranges(items: Items, bins: dict[str, list[float]]) -> Items:
     return items
 
 
-def translator(space: Space, into: Space) -> Callable[[Rows], Rows]:
+def translator(codebook: Codebook, into: Codebook) -> Callable[[Rows], Rows]:
     """Turns rows of one run's space into rows of another's."""
-    codes = space.items.codes_in(into.items, absent=IGNORED if into.pruned else UNKNOWN)
+    codes = codebook.items.codes_in(into.items, absent=IGNORED if into.pruned else UNKNOWN)
     classes = []
-    for ours, theirs in zip(space.classes.values(), into.classes.values(), strict=True):
+    for ours, theirs in zip(codebook.classes.values(), into.classes.values(), strict=True):
         place = {name: code for code, name in enumerate(theirs)}
         classes.append(np.array([*(place.get(name, -1) for name in ours), -1]))
 
@@ -79,39 +79,39 @@ def raw_rows(table: pa.RecordBatch) -> Rows:
 class Projection:
     """Turns encoded batches whose codes are those of `read` into rows of `space`."""
 
-    def __init__(self, read: Items, space: Space) -> None:
-        self._space = space
-        self._codes = read.codes_in(space.items, absent=IGNORED if space.pruned else UNKNOWN)
+    def __init__(self, read: Items, codebook: Codebook) -> None:
+        self._codebook = codebook
+        self._codes = read.codes_in(codebook.items, absent=IGNORED if codebook.pruned else UNKNOWN)
         self._same_codes = np.array_equal(self._codes, np.arange(len(read)))
         # A column's ranges have consecutive codes.
         self._first_range = [
-            np.argmax(space.items.column_of == space.items.columns.index(name))
-            for name in space.bins
+            np.argmax(codebook.items.column_of == codebook.items.columns.index(name))
+            for name in codebook.bins
         ]
 
     def rows(self, table: pa.RecordBatch, given: pa.RecordBatch | None = None) -> Rows:
-        rows, space = raw_rows(table), self._space
-        if space.bins or not self._same_codes or rows.limit > len(self._codes):
+        rows, codebook = raw_rows(table), self._codebook
+        if codebook.bins or not self._same_codes or rows.limit > len(self._codes):
             rows = rows.recode(self._codes, self._ranges(rows))
-        if not (space.bins or space.classes or space.pruned):
+        if not (codebook.bins or codebook.classes or codebook.pruned):
             return rows
         return Rows(
             rows.offsets,
             rows.items,
-            numbers=rows.numbers if space.numeric else None,
+            numbers=rows.numbers if codebook.numeric else None,
             given=None if given is None else self._classes(given),
-            unknown=None if space.pruned else rows.unknown,
+            unknown=None if codebook.pruned else rows.unknown,
         )
 
     def _ranges(self, rows: Rows) -> NDArray[np.int32] | None:
-        if rows.numbers is None or not self._space.bins:
+        if rows.numbers is None or not self._codebook.bins:
             return None
-        ranges = np.column_stack(list(map(range_of, rows.numbers.T, self._space.bins.values())))
+        ranges = np.column_stack(list(map(range_of, rows.numbers.T, self._codebook.bins.values())))
         return np.where(ranges < 0, -1, ranges + self._first_range).astype(np.int32, order="C")
 
     def _classes(self, given: pa.RecordBatch) -> NDArray[np.int32]:
         found = [
             pc.index_in(given[name], pa.array(classes, pa.large_string())).fill_null(-1).to_numpy()
-            for name, classes in self._space.classes.items()
+            for name, classes in self._codebook.classes.items()
         ]
         return np.column_stack(found)

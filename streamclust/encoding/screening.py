@@ -4,13 +4,16 @@ A column is judged on the table's first rows, so that it is not encoded for noth
 on all of them, since the first rows of a sorted table can mislead.
 """
 
+from contextlib import suppress
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from streamclust._ext.vocabulary import Vocabulary
-from streamclust.encoding.shape import Shape
-from streamclust.encoding.values import Array, as_text, parse_numbers, without_missing
+from streamclust.encoding.roles import Roles
+from streamclust.encoding.values import Array, as_text
 
 HEAD_ROWS = 20_000
 #: No column of categories has more values than this.
@@ -41,7 +44,7 @@ def objection(values: Array, filled: int | None = None) -> str | None:
     share = distinct / filled if filled else 0.0
     if distinct < 10:
         return None
-    numbers = parse_numbers(values)
+    numbers = _numbers(values)
     if numbers is None:
         # A stray NA among measurements does not make them categories.
         fractional = _share_matching(values, _DECIMAL) > 0.5
@@ -66,9 +69,9 @@ def doubtful(values: Array) -> bool:
     return len(values) > FEW_NUMBERS and _ordinal(values)
 
 
-def screen_head(shape: Shape, head: list[pa.RecordBatch], settled: set[str]) -> None:
+def screen_head(roles: Roles, head: list[pa.RecordBatch], settled: set[str]) -> None:
     """Leave columns out of `shape` on the evidence of the first rows. `settled` ones stay."""
-    for name in shape.columns + shape.numeric:
+    for name in roles.columns + roles.numeric:
         if name in settled or not head:
             continue
         starts = np.cumsum([0, *map(len, head)])
@@ -76,27 +79,34 @@ def screen_head(shape: Shape, head: list[pa.RecordBatch], settled: set[str]) -> 
             as_text(batch[name][: HEAD_ROWS - start])
             for batch, start in zip(head, starts, strict=False)
         ]
-        text = without_missing(pa.concat_arrays(chunks), shape.missing).drop_null()
-        why = _numeric_objection(text) if shape.numeric else objection(text.unique(), len(text))
+        text = roles.texts(pa.concat_arrays(chunks)).drop_null()
+        why = _numeric_objection(text) if roles.numeric else objection(text.unique(), len(text))
         if why:
-            shape.left_out[name] = why
-    shape.columns = shape.item_columns
-    shape.numeric = [name for name in shape.numeric if name not in shape.left_out]
+            roles.left_out[name] = why
+    roles.columns = roles.item_columns
+    roles.numeric = [name for name in roles.numeric if name not in roles.left_out]
 
 
-def drop_overgrown(shape: Shape, vocabulary: Vocabulary) -> None:
+def drop_overgrown(roles: Roles, vocabulary: Vocabulary) -> None:
     """Stop encoding an identifier that the first rows hid, before it fills the memory."""
     if len(vocabulary) > MOST_VALUES:
         for j in np.flatnonzero(np.bincount(vocabulary.item_columns()) > MOST_VALUES):
-            shape.left_out[shape.columns[j]] = IDENTIFIER
+            roles.left_out[roles.columns[j]] = IDENTIFIER
 
 
 def _numeric_objection(text: Array) -> str | None:
-    numbers = parse_numbers(text)
+    numbers = _numbers(text)
     if numbers is None or not len(numbers):
         return "the values are not all numbers"
     counting = len(numbers) >= 20 and (numbers == np.floor(numbers)).all()
     return IDENTIFIER if counting and (np.diff(numbers) > 0).all() else None
+
+
+def _numbers(text: Array) -> NDArray[np.float64] | None:
+    """The text as numbers, or None if any of it is not a plain one."""
+    with suppress(pa.ArrowInvalid):
+        return np.asarray(pc.ascii_trim_whitespace(text).cast(pa.float64()))
+    return None
 
 
 def _ordinal(values: Array) -> bool:

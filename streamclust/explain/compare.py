@@ -2,33 +2,33 @@
 
 import json
 from collections import Counter
-from collections.abc import Generator, Iterator
-from contextlib import closing
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from streamclust.control import Control
+from streamclust.encoding.keys import with_keys
 from streamclust.encoding.outofcore import for_sql, key_names, query
-from streamclust.encoding.values import Array, as_text, plain, value_type, without_missing
+from streamclust.encoding.roles import Roles, columns_named, refuse_twins
+from streamclust.encoding.stream import RowStream
+from streamclust.encoding.values import Array
 from streamclust.errors import InputError
-from streamclust.methods.entropy.unlike import adjusted_mutual_information
-from streamclust.names import resolve
-from streamclust.resources import Resources
-from streamclust.result import Result
-from streamclust.scratch import with_scratch
+from streamclust.methods.shared.unlike import adjusted_mutual_information
+from streamclust.runtime.arrays import value_type
+from streamclust.runtime.control import Control
+from streamclust.runtime.resources import Resources
+from streamclust.runtime.scratch import with_scratch
+from streamclust.runtime.text import listed, percent
+from streamclust.runtime.units import plural
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.source import Source
 from streamclust.store.manifest import read_manifest
-from streamclust.store.snapshot import numbered
-from streamclust.store.spool import key_schema, read_keys, read_labels
-from streamclust.text import listed, percent
-from streamclust.units import plural
+from streamclust.store.result import ResultReader
 
 MOST_VALUES = 10_000
 #: In place of a value's code.
@@ -83,7 +83,7 @@ class Comparison:
 
 
 def compare(
-    result: Result,
+    reader: ResultReader,
     source: Source,
     column: str,
     resources: Resources,
@@ -98,91 +98,84 @@ def compare(
             "--compare reads the source again, and this job's rows came from memory. In Python, "
             "pass them to Job.open as `source`."
         )
-    shape = result.model().shape
+    fitted = reader.model.roles
     with (
         with_scratch(resources, output) as resources,
         source._reading(resources, control) as cursor,
     ):
-        crossing = _Crossing(result, cursor, column, control)
-        if shape.key:
-            crossing.by_key(resources)
-        else:
-            crossing.by_number()
-    clustered_on = {*shape.item_columns, *shape.number_columns, shape.item}
-    return crossing.comparison(used=crossing.column in clustered_on)
+        key, [column] = columns_named(fitted.key, cursor), columns_named([column], cursor)
+        roles = Roles(key, columns=[column], missing=fitted.missing, tidy=fitted.tidy)
+        refuse_twins(roles, cursor)
+        if pa.types.is_nested(value_type(cursor.schema.field(column).type)):
+            raise InputError(
+                f"--compare needs one value a row, and {column!r} holds lists or records."
+            )
+        keyed = partial(with_keys, key=key)
+        with RowStream(cursor, roles, resources.memory, control, keep=keyed) as stream:
+            crossing = _Crossing(reader, cursor, stream, control)
+            crossing.by_key(resources) if key else crossing.by_number()
+    return crossing.comparison(
+        used=column in {*fitted.item_columns, *fitted.number_columns, fitted.item}
+    )
 
 
 class _Crossing:
-    def __init__(self, result: Result, cursor: Cursor, column: str, control: Control) -> None:
-        self._result, self._cursor, self._control = result, cursor, control
-        self._shape = result.model().shape
-        self.column, *self._key = (
-            resolve(name, cursor.schema.names, kind="column", where=cursor.name)
-            for name in (column, *self._shape.key)
-        )
-        if len(cursor.schema.get_all_field_indices(self.column)) > 1:
-            raise InputError(f"{cursor.name} has two columns named {self.column!r}. Rename one.")
-        if pa.types.is_nested(value_type(cursor.schema.field(self.column).type)):
-            raise InputError(
-                f"--compare needs one value a row, and {self.column!r} holds lists or records."
-            )
-        self._values: Array = pa.array([], pa.large_string())
+    def __init__(
+        self, reader: ResultReader, cursor: Cursor, stream: RowStream, control: Control
+    ) -> None:
+        self._reader, self._cursor, self._stream, self._control = reader, cursor, stream, control
+        [self.column] = stream.roles.columns
         #: Rows by cluster and value's code.
         self._cells = Counter[tuple[int, int]]()
 
     def by_key(self, resources: Resources) -> None:
-        files, segments = self._result.folder.data, self._result.run.spool.segments
-        schema = key_schema(files, segments)
-        with closing(self._read()) as read:
-            first = next(read, None)
-            if first is None:
-                raise InputError(f"There are no rows in {self._cursor.name} to compare with.")
-            # A key may have been a number and now be text, as when a table is exported to CSV.
-            strings = first[0].schema.types != schema.types
-            labels = (
-                for_sql(keys, as_strings=strings, cluster=clusters)
-                for keys, clusters in zip(read_keys(files, segments), self._labels(), strict=True)
-            )
-            lines = (for_sql(k, as_strings=strings, code=code) for k, code in chain([first], read))
-            names = key_names(schema)
-            sql = (
-                f"SELECT cluster, coalesce(code, {_GONE}), count(*) FROM labels LEFT JOIN ("
-                f"SELECT {names}, if(min(code) < max(nullif(code, {_MISSING})), {_MIXED}, "
-                f"min(code)) AS code FROM lines GROUP BY {names}) USING ({names}) GROUP BY 1, 2"
-            )
-            for batch in query(sql, resources, self._control, labels=labels, lines=lines):
-                for cluster, code, rows in zip(
-                    *(c.to_pylist() for c in batch.columns), strict=True
-                ):
-                    self._cells[cluster, code] = rows
+        schema, read = self._reader.rows.key_schema(), self._read()
+        first = next(read, None)
+        if first is None:
+            raise InputError(f"There are no rows in {self._cursor.name} to compare with.")
+        # A key may have been a number and now be text, as when a table is exported to CSV.
+        strings = first[0].schema.types != schema.types
+        labels = (
+            for_sql(keys, as_strings=strings, cluster=clusters)
+            for keys, clusters in zip(self._reader.rows.key_batches(), self._labels(), strict=True)
+        )
+        lines = (for_sql(k, as_strings=strings, code=code) for k, code in chain([first], read))
+        names = key_names(schema)
+        sql = (
+            f"SELECT cluster, coalesce(code, {_GONE}), count(*) FROM labels LEFT JOIN ("
+            f"SELECT {names}, if(min(code) < max(nullif(code, {_MISSING})), {_MIXED}, "
+            f"min(code)) AS code FROM lines GROUP BY {names}) USING ({names}) GROUP BY 1, 2"
+        )
+        for batch in query(sql, resources, self._control, labels=labels, lines=lines):
+            for cluster, code, rows in zip(*(c.to_pylist() for c in batch.columns), strict=True):
+                self._cells[cluster, code] = rows
         if all(code == _GONE for _, code in self._cells):
             raise InputError(f"None of the job's keys is in {self._cursor.name} any more.")
 
     def by_number(self) -> None:
         self._require_same()
-        labels, held = self._labels(), np.zeros(0, np.int64)
-        with closing(self._read()) as read:
-            for _, codes in read:
-                while len(held) < len(codes) and (more := next(labels, None)) is not None:
-                    held = np.concatenate([held, more])
-                if len(held) < len(codes):
-                    self._require_same(as_many=False)
-                cells = (held[: len(codes)] + 1) * _GONE + codes
-                for cell, rows in zip(*np.unique(cells, return_counts=True), strict=True):
-                    self._cells[int(cell // _GONE) - 1, int(cell % _GONE)] += int(rows)
-                held = held[len(codes) :]
-        self._require_same(as_many=self._cells.total() == self._result.run.spool.rows)
+        labels, waiting = self._labels(), np.zeros(0, np.int64)
+        for _, codes in self._read():
+            while len(waiting) < len(codes) and (more := next(labels, None)) is not None:
+                waiting = np.concatenate([waiting, more])
+            if len(waiting) < len(codes):
+                self._require_same(as_many=False)
+            cells = (waiting[: len(codes)] + 1) * _GONE + codes
+            for cell, rows in zip(*np.unique(cells, return_counts=True), strict=True):
+                self._cells[int(cell // _GONE) - 1, int(cell % _GONE)] += int(rows)
+            waiting = waiting[len(codes) :]
+        self._require_same(as_many=self._cells.total() == self._reader.rows.spool.rows)
 
     def _require_same(self, *, as_many: bool = True) -> None:
         """Row numbers mean something only in the very source that was read, from its start."""
-        run, history = self._result.run, read_manifest(self._result.folder).history
+        result, history = self._reader.result, read_manifest(self._reader.folder).history
         now = json.loads(json.dumps(self._cursor.fingerprint()))
         cure = "fit"
-        if (history[-1]["kind"] if history else run.kind) == "append":
+        if (history[-1]["kind"] if history else result.kind) == "append":
             why = "--append-only may have read the rows in another order"
-        elif run.fingerprint is None:
+        elif result.read.fingerprint is None:
             why = f"nothing shows that {self._cursor.name} still has the same rows in that order"
-        elif now != run.fingerprint or not as_many:
+        elif now != result.read.fingerprint or not as_many:
             why = f"{self._cursor.name} has changed since the job read it"
             cure = "refresh the job, or fit"
         else:
@@ -193,36 +186,21 @@ class _Crossing:
         )
 
     def _labels(self) -> Iterator[Array]:
-        numbers = self._result.model().numbers
-        assert numbers is not None
-        for segment in self._result.run.spool.segments:
-            yield numbered(numbers, read_labels(self._result.folder.data, segment))
+        return map(self._reader.clusters, self._reader.rows.segments)
 
-    def _read(self) -> Generator[tuple[pa.RecordBatch, Array], None, None]:
+    def _read(self) -> Iterator[tuple[Any, Array]]:
         """The keys of each batch of the source, and the codes of its values."""
-        cursor, done = self._cursor, 0
-        opened = cursor.read(list(dict.fromkeys([*self._key, self.column])), key=self._key)
-        with closing(self._control.ahead(iter(opened), cursor.interrupt)) as batches:
-            for batch in batches:
-                self._control.report("read", done)
-                self._control.check()
-                if len(data := batch.data):
-                    keys = pa.record_batch({name: plain(data[name]) for name in self._key})
-                    yield keys, self._codes(data[self.column])
-                    done += len(data)
-
-    def _codes(self, cells: Array) -> Array:
-        text = without_missing(as_text(cells), self._shape.missing)
-        self._values = pa.concat_arrays([self._values, text.unique().drop_null()]).unique()
-        if len(self._values) > MOST_VALUES:
-            raise InputError(
-                f"--compare {self.column!r} has over {MOST_VALUES:,} values, which is the limit. "
-                "Name a column of categories, not an identifier or a measurement."
-            )
-        return pc.index_in(text, self._values).fill_null(_MISSING).to_numpy()
+        for part in self._stream:
+            self._control.report("read", self._stream.rows, self._stream.total)
+            if len(self._stream.encoder.vocabulary) > MOST_VALUES:
+                raise InputError(
+                    f"--compare {self.column!r} has over {MOST_VALUES:,} values, which is the "
+                    "limit. Name a column of categories, not an identifier or a measurement."
+                )
+            yield part.keys, part.single_codes(_MISSING)
 
     def comparison(self, *, used: bool) -> Comparison:
-        values, cells = self._values.to_pylist(), self._cells
+        values, cells = self._stream.encoder.items().values.to_pylist(), self._cells
         known = [(cluster, code, n) for (cluster, code), n in cells.items() if code < _MISSING]
         counts: dict[int, dict[str, int]] = {}
         for cluster, code, rows in sorted(known, key=lambda c: (c[0], -c[2], values[c[1]])):

@@ -7,7 +7,7 @@ lack. So neither the time nor the memory grows much with the table.
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,15 +16,11 @@ from numpy.typing import NDArray
 from streamclust._ext.rows import Rows
 from streamclust.encoding.projection import Projection
 from streamclust.encoding.values import as_text
+from streamclust.explain.profiles import Profiles
 from streamclust.methods.base import NO_CLUSTER, Labels
-from streamclust.result import Result
-from streamclust.stages.work import items_read
-from streamclust.store.snapshot import numbered
-from streamclust.store.spool import read_batch, read_labels
-from streamclust.text import listed
-
-if TYPE_CHECKING:
-    from streamclust.model import Model
+from streamclust.runtime.text import listed
+from streamclust.store.model_state import numbered
+from streamclust.store.result import ResultReader
 
 _SEGMENTS = 6
 #: The rows to judge in a segment: of all clusters together, and at least of each.
@@ -57,25 +53,25 @@ class Examples:
     outliers: list[Example] = field(default_factory=list)
 
 
-def find_examples(result: Result, model: "Model", count: int) -> Examples:
+def find_examples(reader: ResultReader, profiles: Profiles, count: int) -> Examples:
     """Up to `count` of each kind."""
-    search = _Search(result, model, count)
+    search = _Search(reader, profiles, count)
     if count:
         search.run()
     return Examples(
-        {c.cluster: search.best(c.cluster) for c in model.clusters},
+        {c.cluster: search.best(c.cluster) for c in profiles.clusters},
         search.best("borderline"),
         search.best("outliers"),
     )
 
 
 class _Search:
-    def __init__(self, result: Result, model: "Model", count: int) -> None:
-        self._files, self._run = result.folder.data, result.run
-        self._model, self._count = model, count
-        self._space = model._snapshot.space
-        self._clusters = {cluster.cluster: cluster for cluster in model.clusters}
-        self._forward = "borderline" in result.run.details
+    def __init__(self, reader: ResultReader, profiles: Profiles, count: int) -> None:
+        self._files, self._rows = reader.folder.data, reader.rows
+        self._labeller, self._count = profiles.labeller, count
+        self._codebook = profiles.model.codebook
+        self._clusters = {cluster.cluster: cluster for cluster in profiles.clusters}
+        self._forward = "borderline" in reader.result.clusters.details
         #: By cluster or kind, the best rows so far with their merits.
         self._found: dict[int | str, list[tuple[float, Example]]] = defaultdict(list)
 
@@ -83,8 +79,8 @@ class _Search:
         return [row for _, row in self._found[kind]]
 
     def run(self) -> None:
-        segments = self._run.spool.segments
-        projection = Projection(items_read(self._files, self._run.spool, self._run), self._space)
+        segments = self._rows.segments
+        projection = Projection(self._rows.items(), self._codebook)
         firsts = np.cumsum([0, *(segment.rows for segment in segments)])
         for visit, index in enumerate(_scattered(len(segments))):
             wanted = [NO_CLUSTER] * self._forward + list(self._clusters)
@@ -97,20 +93,20 @@ class _Search:
             if not wanted:
                 return
             segment = segments[index]
-            slots = read_labels(self._files, segment)
-            places = _candidates(numbered(self._model._by_slot, slots), wanted, self._count)
+            slots = self._rows.labels(segment)
+            places = _candidates(numbered(self._labeller.by_slot, slots), wanted, self._count)
             if not len(places):
                 continue
-            rows = projection.rows(read_batch(self._files, segment.items).take(places))
+            rows = projection.rows(self._files.read_batch(segment.items).take(places))
             keys = (
-                read_batch(self._files, segment.keys).take(places)
+                self._files.read_batch(segment.keys).take(places)
                 if segment.keys
                 else pa.record_batch({"row": firsts[index] + places})
             )
             self._judge(rows, slots[places], keys)
 
     def _judge(self, rows: Rows, slots: Labels, keys: pa.RecordBatch) -> None:
-        model, clusters = self._model, numbered(self._model._by_slot, slots)
+        clusters = numbered(self._labeller.by_slot, slots)
         merits = self._merits(rows, slots)
         placed = np.flatnonzero(clusters >= 0)
         order = placed[np.argsort(clusters[placed], kind="stable")]
@@ -120,7 +116,7 @@ class _Search:
             for number, own in zip(numbers.tolist(), np.split(order, starts[1:]), strict=False)
         }
         if self._forward:
-            scores = model._scores(rows, slots)
+            scores = self._labeller.scores(rows, slots)
             offers["borderline"] = (placed[scores[placed] < _BORDERLINE], -scores)
             offers["outliers"] = (
                 np.flatnonzero((slots == NO_CLUSTER) & (rows.lengths > 0)),
@@ -148,24 +144,24 @@ class _Search:
 
         The score that `predict` gives would favour a basket of just the commonest item.
         """
-        if self._space.numeric:
-            return self._model._scores(rows, slots)
-        features, places = self._model._features, numbered(self._model._places, slots)
+        if self._codebook.numeric:
+            return self._labeller.scores(rows, slots)
+        features, places = self._labeller.features, numbered(self._labeller.places, slots)
         both = features.n[places] * rows.lengths + features.s[places]
         return np.asarray(2 * features.shared(rows, places) / np.maximum(both, 1))
 
     def _items(self, rows: Rows, j: int, number: int) -> list[str]:
-        space = self._space
-        if space.numeric:
+        codebook = self._codebook
+        if codebook.numeric:
             assert rows.numbers is not None
-            cells = zip(space.numeric, rows.numbers[j].tolist(), strict=True)
+            cells = zip(codebook.numeric, rows.numbers[j].tolist(), strict=True)
             return [f"{name}={value:.12g}" for name, value in cells if value == value]
         codes = rows.items[rows.offsets[j] : rows.offsets[j + 1]]
-        if space.items.columns or number < 0:
-            ranks = space.items.column_of[codes].astype(float)
+        if codebook.items.columns or number < 0:
+            ranks = codebook.items.column_of[codes].astype(float)
         else:
             ranks = -self._clusters[number]._shares(codes)
-        return space.items.names(codes[np.lexsort((codes, ranks))])
+        return codebook.items.names(codes[np.lexsort((codes, ranks))])
 
 
 def _scattered(size: int) -> Iterator[int]:

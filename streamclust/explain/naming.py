@@ -2,14 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamclust.text import clipped, number, width
-
-if TYPE_CHECKING:
-    from streamclust.explain.profiles import Cluster
+from streamclust.explain.clusters import Cluster
+from streamclust.runtime.text import clipped, number, width
 
 _PARTS = 3
 _MOST_PARTS = 6
@@ -22,7 +19,7 @@ _WORTH_NAMING = 0.2
 _NOTABLE = 0.25
 
 
-def names_of(clusters: Sequence["Cluster"]) -> list[str]:
+def names_of(clusters: Sequence[Cluster]) -> list[str]:
     parts = _by_columns(clusters) if any(c.columns for c in clusters) else _by_items(clusters)
     names = [", ".join(clipped(part, _PART_WIDTH) for part in own) for own in parts]
     for twins in _twins(names):
@@ -40,7 +37,7 @@ def _twins(keys: Iterable[Hashable]) -> list[list[int]]:
     return [group for group in places.values() if len(group) > 1]
 
 
-def _by_items(clusters: Sequence["Cluster"]) -> list[list[str]]:
+def _by_items(clusters: Sequence[Cluster]) -> list[list[str]]:
     chosen: list[list[int]] = []
     for cluster in clusters:
         order, scores = cluster._ranked(_PARTS)
@@ -58,7 +55,7 @@ def _by_items(clusters: Sequence["Cluster"]) -> list[list[str]]:
     ]
 
 
-def _tell_apart(twins: list["Cluster"], chosen: list[list[int]]) -> None:
+def _tell_apart(twins: list[Cluster], chosen: list[list[int]]) -> None:
     """Add to each name the item whose share is furthest above its mean share among the twins."""
     usual = np.zeros(len(twins[0]._overall))
     for cluster in twins:
@@ -70,7 +67,7 @@ def _tell_apart(twins: list["Cluster"], chosen: list[list[int]]) -> None:
             codes.append(int(cluster._codes[excess.argmax()]))
 
 
-def _by_columns(clusters: Sequence["Cluster"]) -> list[list[str]]:
+def _by_columns(clusters: Sequence[Cluster]) -> list[list[str]]:
     parts = [
         [
             f"{'high' if mean.deviation > 0 else 'low'} {mean.column}"

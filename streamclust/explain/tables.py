@@ -1,15 +1,15 @@
-"""A description as Arrow tables."""
+"""An account of a clustering as JSON values and as Arrow tables."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import asdict
+from typing import Any, Literal
 
 import pyarrow as pa
 
 from streamclust.errors import InputError
+from streamclust.explain.account import Account
+from streamclust.explain.clusters import Cluster
 from streamclust.explain.compare import Comparison
-from streamclust.names import listing
-
-if TYPE_CHECKING:
-    from streamclust.explain.description import Description
+from streamclust.runtime.names import listing
 
 Name = Literal["clusters", "items", "columns", "typical", "comparison"]
 
@@ -29,12 +29,41 @@ _FIELDS: dict[str, dict[str, Any]] = {
 }
 
 
-def table_of(description: "Description", name: str, top: int | None) -> pa.Table:
+def table_of(account: Account, name: str, top: int | None) -> pa.Table:
     if name not in _FIELDS:
         raise InputError(f"There is no table {name!r}; choose from {listing(_FIELDS)}.")
-    rows = _rows(description, name, top)
+    rows = _rows(account, name, top)
     fields = {"cluster": pa.int32(), **_FIELDS[name]}
     return pa.table({f: pa.array([row[f] for row in rows], kind) for f, kind in fields.items()})
+
+
+def as_dict(account: Account, top: int | None) -> dict[str, Any]:
+    found: dict[str, Any] = {
+        "rows": account.rows,
+        "unclustered": account.unclustered,
+        "method": account._profiles.model.settings["method"],
+        "summary": account.summary,
+        "details": account.details,
+        "warnings": account.warnings,
+        "clusters": [_cluster_dict(account, cluster, top) for cluster in account.clusters],
+    }
+    if "borderline" in account.details:
+        found["borderline"] = [asdict(row) for row in account.borderline]
+        found["outliers"] = [asdict(row) for row in account.outliers]
+    if account.comparison:
+        found["comparison"] = vars(account.comparison) | {"counts": crossed(account.comparison)}
+    return found
+
+
+def _cluster_dict(account: Account, cluster: Cluster, top: int | None) -> dict[str, Any]:
+    found = {name: getattr(cluster, name) for name in ("cluster", "name", "n", "s", "w", "share")}
+    found["items"] = [dict(vars(item)) for item in cluster.items(top)]
+    if cluster.subspace is not None:
+        found["subspace"] = list(cluster.subspace)
+    if cluster.columns:
+        found["columns"] = [asdict(column) for column in cluster.columns[:top]]
+    rows = account.typical.get(cluster.cluster, ())
+    return found | {"typical": [{"key": row.key, "items": row.items} for row in rows]}
 
 
 def crossed(comparison: Comparison) -> list[dict[str, Any]]:
@@ -45,17 +74,17 @@ def crossed(comparison: Comparison) -> list[dict[str, Any]]:
     ]
 
 
-def _rows(description: "Description", name: str, top: int | None) -> list[dict[str, Any]]:
+def _rows(account: Account, name: str, top: int | None) -> list[dict[str, Any]]:
     if name == "clusters":
-        return [vars(cluster) for cluster in description.clusters]
+        return [vars(cluster) for cluster in account.clusters]
     if name == "typical":
-        return [vars(row) for rows in description.typical.values() for row in rows]
+        return [vars(row) for rows in account.typical.values() for row in rows]
     if name == "comparison":
-        if description.comparison is None:
+        if account.comparison is None:
             raise InputError("There is no comparison. Ask for one with describe(compare=COLUMN).")
-        return crossed(description.comparison)
+        return crossed(account.comparison)
     return [
         {"cluster": cluster.cluster, **vars(part)}
-        for cluster in description.clusters
+        for cluster in account.clusters
         for part in (cluster.items(top) if name == "items" else cluster.columns[:top])
     ]

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.errors import InputError
-from streamclust.units import whole_number
+from streamclust.runtime.units import whole_number
 
 Labels = NDArray[np.int32]
 
@@ -30,7 +30,7 @@ UNPLACED = -2
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowLayout:
     """What the codes in `Rows` mean, and what a method may spend."""
 
     #: Codes run from 0 up to this.
@@ -51,7 +51,7 @@ class Dataset(Protocol):
     """What a method may know of the table before the first scan."""
 
     @property
-    def layout(self) -> Layout: ...
+    def layout(self) -> RowLayout: ...
 
     @property
     def rows(self) -> int: ...
@@ -172,8 +172,14 @@ class Method(ABC):
 
     #: The value of --method.
     name: ClassVar[str]
+    #: Every subclass that has a name of its own, so that its jobs and models can be opened.
+    _named: ClassVar[dict[str, type["Method"]]] = {}
 
     seed: int = 0
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            Method._named[cls.name] = cls
 
     def __post_init__(self) -> None:
         self._whole_number("seed", least=0)
@@ -219,7 +225,7 @@ class Method(ABC):
         """Initialise for a first fit. The learner's features are still empty."""
 
     @abstractmethod
-    def _restore(self, layout: Layout, features: Features, state: State) -> Learner:
+    def _restore(self, layout: RowLayout, features: Features, state: State) -> Learner:
         """Rebuild a learner. After an append, `layout` has more items than `state` knew."""
 
     @abstractmethod

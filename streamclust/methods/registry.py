@@ -19,7 +19,14 @@ CLASSES = {
 
 def method_class(name: str) -> "type[Method]":
     if name not in CLASSES:
-        raise InputError(f"There is no method {name!r}; choose from {', '.join(CLASSES)}.")
+        from streamclust.methods.base import Method
+
+        if name in Method._named:
+            return Method._named[name]
+        raise InputError(
+            f"There is no method {name!r}; choose from {', '.join(CLASSES)}. If it is a subclass "
+            "of your own, use Python, and import that class first."
+        )
     found: type[Method] = getattr(
         importlib.import_module(f"streamclust.methods.{name}"), CLASSES[name]
     )

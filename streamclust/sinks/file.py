@@ -11,9 +11,9 @@ from typing import Any, BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from streamclust.atomic import replacing
 from streamclust.errors import InputError, StreamclustError
-from streamclust.names import suggestion
+from streamclust.runtime.atomic import replacing
+from streamclust.runtime.names import suggestion
 from streamclust.sinks.base import Sink
 
 _GROUP_ROWS = 1 << 20

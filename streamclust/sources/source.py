@@ -11,24 +11,19 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from streamclust.control import Control
+from streamclust.db.address import IN_MEMORY, database_file, database_location, is_database
 from streamclust.errors import InputError
-from streamclust.resources import Resources
+from streamclust.runtime.control import Control
+from streamclust.runtime.resources import Resources
+from streamclust.runtime.threads import abandon, in_thread
 from streamclust.sources.cursor import Cursor
-from streamclust.sources.database import (
-    database_file,
-    database_location,
-    is_database,
-    open_database,
-)
-from streamclust.sources.database.address import IN_MEMORY
+from streamclust.sources.database import open_database
 from streamclust.sources.files import open_files
-from streamclust.sources.fileset import FileSet
-from streamclust.sources.formats import format_of
+from streamclust.sources.files.fileset import FileSet
+from streamclust.sources.files.formats import format_of
+from streamclust.sources.files.text.notices import Notices
+from streamclust.sources.files.text.options import TextOptions
 from streamclust.sources.memory import open_memory
-from streamclust.sources.text.notices import Notices
-from streamclust.sources.text.options import TextOptions
-from streamclust.threads import abandon, in_thread
 
 _NAME_LISTS = ("key", "columns", "exclude", "bin", "missing")
 # A server goes on with a statement unless it is told, before this process ends, to stop.
@@ -188,6 +183,10 @@ class Source:
         location = self._location()
         where = repr(location) if location else f"<{type(self.data).__name__}>"
         return f"Source({', '.join([where, *given])})"
+
+
+def as_source(data: Source | Any) -> Source:
+    return data if isinstance(data, Source) else Source(data)
 
 
 def as_names(value: object) -> tuple[str, ...]:

@@ -107,6 +107,9 @@ class DataFiles:
 
         return pa.ipc.open_file(self.read(ref)).read_all()
 
+    def read_batch(self, ref: FileRef) -> "pa.RecordBatch":
+        return self.read_table(ref).combine_chunks().to_batches()[0]
+
     def write_arrays(self, kind: str, arrays: Mapping[str, "NDArray[Any]"]) -> FileRef:
         import numpy as np
 

@@ -22,9 +22,9 @@ from typing import Any
 
 import xxhash
 
-from streamclust.atomic import sync_folder
-from streamclust.control import Progress
 from streamclust.errors import InputError, JobDamagedError, JobLockedError, StreamclustError
+from streamclust.runtime.atomic import sync_folder
+from streamclust.runtime.control import Progress
 from streamclust.store.files import DATA_FILE, DataFiles, write_synced, writing_to
 
 FORMAT = "streamclust-job"
@@ -84,6 +84,13 @@ class JobFolder:
             )
         content: dict[str, Any] = envelope["job"]
         return content
+
+    def require_kind(self, content: dict[str, Any], kind: str) -> None:
+        if content.get("kind") != kind:
+            raise InputError(
+                f"The job in {self.path} holds {content.get('kind')}, not {kind}. Nothing was "
+                "touched; name another folder."
+            )
 
     def owns(self, path: Path) -> bool:
         """Whether the job might replace or delete a file at `path`."""

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from streamclust.errors import InputError
 from streamclust.store.files import FileRef
 from streamclust.store.folder import JobFolder
-from streamclust.store.records import load
+from streamclust.store.records import INLINE, load, stored_as
 
 KIND = "clusters"
 
@@ -51,8 +51,8 @@ class Spool:
 
 
 @dataclass
-class Place:
-    """How far the scan in hand has come."""
+class ScanPoint:
+    """How far the current scan has come."""
 
     segment: int = 0
     row: int = 0
@@ -73,6 +73,74 @@ class Wave:
 
 
 @dataclass
+class SourceRows:
+    """What was read of the source."""
+
+    #: The columns in use (encoding.roles.Roles), once the first rows have been seen.
+    roles: dict[str, Any] | None = field(default=None, metadata=stored_as("shape"))
+    #: The cursor's position after the last spooled row, and its fingerprint when reading began.
+    position: Any = None
+    fingerprint: Any = None
+    spool: Spool = field(default_factory=Spool)
+    #: For rows that workers share: how many segments each part has.
+    parts: list[int] | None = None
+    #: What the user was told about the rows.
+    notices: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Clusters:
+    """A model, and what `status` says of it without opening its file."""
+
+    model: FileRef | None = None
+    scans: list[Scan] = field(default_factory=list)
+    converged: bool = False
+    items: int = 0
+    summary: str = ""
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished run: its rows with their labels, its model, and its clusters' numbers."""
+
+    number: int
+    kind: Kind
+    settings: dict[str, Any]
+    started: str
+    read: SourceRows = field(metadata=INLINE)
+    clusters: Clusters = field(metadata=INLINE)
+    #: Other than "done" only in a look at an unfinished run.
+    stage: Stage = "done"
+    #: The limits that ended the scans: max_scans and tolerance.
+    limits: dict[str, float] = field(default_factory=dict)
+    #: The public number of each cluster, by the method's identity for it.
+    numbers: dict[str, int] = field(default_factory=dict)
+    #: The lowest number that has never been used.
+    next_number: int = 0
+    #: The rows of each cluster, by its number.
+    sizes: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass
+class Bookmark:
+    """Where in its stage a run stands."""
+
+    #: Whether a read was under way. One that left no position starts again.
+    reading: bool = False
+    #: Whether the read stopped at a bad row. Other settings may then start afresh.
+    faulty: bool = False
+    #: Lines waiting to be grouped into baskets.
+    lines: Spool | None = None
+    #: The finished steps of the method's initialisation, and their results.
+    step_names: list[str] = field(default_factory=list)
+    steps: FileRef | None = None
+    point: ScanPoint = field(default_factory=ScanPoint, metadata=stored_as("place"))
+    wave: Wave | None = None
+
+
+@dataclass
 class Run:
     """One reading and clustering of the source, which may span many processes."""
 
@@ -82,73 +150,54 @@ class Run:
     started: str
     stage: Stage = "read"
     seconds: float = 0.0
-
-    #: The columns in use (encoding.shape.Shape), once the first rows have been seen.
-    shape: dict[str, Any] | None = None
-    #: The cursor's position after the last spooled row, and its fingerprint when reading began.
-    position: Any = None
-    fingerprint: Any = None
-    #: Whether a read that cannot be reopened was under way.
-    reading: bool = False
-    #: Whether the read stopped at a bad row. Other settings may then start afresh.
-    faulty: bool = False
-    #: Lines waiting to be grouped into baskets.
-    lines: Spool | None = None
-    spool: Spool = field(default_factory=Spool)
     #: An append leaves the segments before this one alone.
     first_segment: int = 0
-    #: Whether rows were appended since the last fit or refresh.
-    appended: bool = False
-    #: For a run that workers share: how many segments each part has, and the wave in hand.
-    parts: list[int] | None = None
-    wave: Wave | None = None
-
-    #: The finished steps of the method's initialisation, and their results.
-    step_names: list[str] = field(default_factory=list)
-    steps: FileRef | None = None
-    model: FileRef | None = None
-    place: Place = field(default_factory=Place)
-    scans: list[Scan] = field(default_factory=list)
-    converged: bool = False
-    #: The limits that ended the scans: max_scans and tolerance.
-    limits: dict[str, float] = field(default_factory=dict)
-
-    #: The public number of each cluster, by the method's identity for it.
-    numbers: dict[str, int] = field(default_factory=dict)
-    #: The lowest number that has never been used.
-    next_number: int = 0
-
-    # The rest is kept for `status`, which opens no data file.
-    items: int = 0
-    sizes: dict[str, int] = field(default_factory=dict)
-    summary: str = ""
-    details: dict[str, Any] = field(default_factory=dict)
-    #: On the rows, and on the clusters.
-    notices: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    read: SourceRows = field(default_factory=SourceRows, metadata=INLINE)
+    clusters: Clusters = field(default_factory=Clusters, metadata=INLINE)
+    at: Bookmark = field(default_factory=Bookmark, metadata=INLINE)
     #: Rows added, updated and removed since the run before.
     changes: dict[str, int] = field(default_factory=dict)
     #: The mean scores of old and of new rows under the model before.
     fit: dict[str, float] = field(default_factory=dict)
 
     @property
+    def new_segments(self) -> list[Segment]:
+        """Those that this run has spooled itself."""
+        return self.read.spool.segments[self.first_segment :]
+
+    @property
     def new_rows(self) -> int:
-        """The rows that this run has spooled itself."""
-        return sum(segment.rows for segment in self.spool.segments[self.first_segment :])
+        return sum(segment.rows for segment in self.new_segments)
+
+    @property
+    def rows_read(self) -> int:
+        return self.at.lines.rows if self.at.lines else self.new_rows
 
     @property
     def rows_scanned(self) -> int:
-        passed = self.spool.segments[self.first_segment : self.place.segment]
-        return self.place.row + sum(segment.rows for segment in passed)
+        passed = self.read.spool.segments[self.first_segment : self.at.point.segment]
+        return self.at.point.row + sum(segment.rows for segment in passed)
 
     @property
-    def scan_in_hand(self) -> int | None:
-        return len(self.scans) + 1 if self.stage == "scan" else None
+    def scan_number(self) -> int | None:
+        return len(self.clusters.scans) + 1 if self.stage == "scan" else None
 
     @property
     def resumable(self) -> bool:
         """Whether there is any work to go on from."""
-        return self.stage != "read" or self.position is not None or bool(self.parts)
+        return self.stage != "read" or self.read.position is not None or bool(self.read.parts)
+
+    def so_far(self) -> Result:
+        """As it stands, with its clusters not yet numbered."""
+        return Result(
+            self.number,
+            self.kind,
+            self.settings,
+            self.started,
+            self.read,
+            self.clusters,
+            self.stage,
+        )
 
 
 @dataclass
@@ -156,9 +205,9 @@ class Manifest:
     kind: str = KIND
     #: The limits and the output of the last command, for `Job.open`.
     options: dict[str, Any] = field(default_factory=dict)
-    #: The run in hand, and the last one finished.
+    #: The unfinished run, and the last one finished.
     run: Run | None = None
-    result: Run | None = None
+    result: Result | None = None
     #: Whether the result has reached the output.
     published: bool = False
     #: A summary of each recent run, oldest first.
@@ -169,18 +218,27 @@ class Manifest:
     stalled: bool = False
 
     @property
-    def settings(self) -> dict[str, Any] | None:
-        newest = self.run if self.run and not self.run.faulty else self.result
-        return newest.settings if newest else None
+    def newest(self) -> Run | Result | None:
+        """That whose settings bind the next command."""
+        return self.run if self.run and not self.run.at.faulty else self.result
 
 
 def manifest_from(content: dict[str, Any], folder: JobFolder) -> Manifest:
-    if content.get("kind") != KIND:
-        raise InputError(
-            f"The job in {folder.path} holds {content.get('kind')}, not clusters. Nothing was "
-            "touched; name another folder."
-        )
-    return load(Manifest, content)
+    folder.require_kind(content, KIND)
+    manifest = load(Manifest, content)
+    for each in (manifest.run, manifest.result):
+        if each is not None:
+            _mend_unlike(each.settings, each.read.roles or {})
+    return manifest
+
+
+def _mend_unlike(settings: dict[str, Any], roles: dict[str, Any]) -> None:
+    """The first release recorded a folder's path even where it used the column of that name."""
+    for column in roles.get("unlike_columns", ()):
+        settings["unlike"] = [
+            column if name.endswith(f"/{column}") and name not in roles["unlike_jobs"] else name
+            for name in settings["unlike"]
+        ]
 
 
 def read_manifest(folder: JobFolder) -> Manifest:

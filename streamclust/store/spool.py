@@ -3,22 +3,29 @@
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streamclust.encoding.encoder import Encoded, narrow
-from streamclust.encoding.outofcore import joined
+from streamclust._ext.rows import Rows
+from streamclust.encoding.encoder import Encoded, Encoder, narrow
+from streamclust.encoding.items import Items
+from streamclust.encoding.projection import Codebook, Projection
 from streamclust.errors import InputError
-from streamclust.methods.base import UNPLACED
+from streamclust.methods.base import UNPLACED, Labels
+from streamclust.runtime.arrays import joined
+from streamclust.runtime.threads import in_thread
 from streamclust.store.files import DataFiles, FileRef
-from streamclust.store.manifest import Segment
-from streamclust.threads import in_thread
+from streamclust.store.manifest import ScanPoint, Segment, SourceRows, Spool
 
 #: Large enough that a file's sync costs little, small enough to hold several in memory.
 SEGMENT_BYTES = 12 << 20
 SEGMENT_ROWS = 1 << 20
+#: Widened to 32 bits, so many codes still lie in the processor's cache when the kernel comes.
+_ITEMS_A_BLOCK = 1 << 20
 
 
 class SpoolWriter:
@@ -26,36 +33,45 @@ class SpoolWriter:
 
     def __init__(self, files: DataFiles) -> None:
         self._files = files
-        self._held: list[Encoded] = []
+        self._waiting: list[Encoded] = []
         self._rows = self._bytes = 0
         self._writing: deque[Future[Segment]] = deque()
 
     def add(self, part: Encoded) -> None:
-        self._held.append(part)
+        self._waiting.append(part)
         self._rows += len(part.rows)
         self._bytes += sum(b.nbytes for b in (part.rows, part.keys, part.given) if b is not None)
         if self._rows >= SEGMENT_ROWS or self._bytes >= SEGMENT_BYTES:
             self._cut()
 
     def drain(self) -> list[Segment]:
-        """Write what is held, and return the segments since the last call, all synced."""
+        """Write what is waiting, and return the segments since the last call, all synced."""
         self._cut()
         return [self._writing.popleft().result() for _ in range(len(self._writing))]
 
-    def wait(self) -> None:
-        """Let the write in hand end, whatever comes of it."""
+    def add_to(self, spool: Spool, encoder: Encoder) -> None:
+        """Make the rows so far, and the names of their codes, part of `spool`."""
+        if written := self.drain():
+            spool.vocabulary = self._files.write_table("vocabulary", encoder.items().to_table())
+            spool.segments += written
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """Let the last write end, whatever comes of it."""
         if self._writing:
             self._writing[-1].exception()
 
     def _cut(self) -> None:
-        held, rows = self._held, self._rows
-        self._held, self._rows, self._bytes = [], 0, 0
+        parts, rows = self._waiting, self._rows
+        self._waiting, self._rows, self._bytes = [], 0, 0
         if self._writing:
             self._writing[-1].result()
             # Left alone, Arrow's allocator comes to hold three times what the read has in use.
             pa.default_memory_pool().release_unused()
         if rows:
-            self._writing.append(in_thread(lambda: self._write(held, rows)))
+            self._writing.append(in_thread(lambda: self._write(parts, rows)))
 
     def _write(self, parts: list[Encoded], rows: int) -> Segment:
         def stored(kind: str, batches: Sequence[pa.RecordBatch | None]) -> FileRef | None:
@@ -83,39 +99,85 @@ def alike(batches: Sequence[pa.RecordBatch], schema: pa.Schema) -> list[pa.Recor
         ) from error
 
 
-def read_batch(files: DataFiles, ref: FileRef) -> pa.RecordBatch:
-    return files.read_table(ref).combine_chunks().to_batches()[0]
+@dataclass(frozen=True)
+class Block:
+    """Rows that are ready for a kernel."""
+
+    segment: int
+    #: Where in the segment the rows begin.
+    start: int
+    rows: Rows
+    #: Those of the whole segment, shared by all its blocks.
+    labels: Labels
 
 
-def read_encoded(files: DataFiles, segments: Sequence[Segment]) -> Iterator[Encoded]:
-    for segment in segments:
-        rest = [read_batch(files, ref) if ref else None for ref in (segment.keys, segment.given)]
-        yield Encoded(read_batch(files, segment.items), *rest)
+@dataclass(frozen=True)
+class SpoolReader:
+    """The rows of a spool. It is small enough to send to a worker."""
 
+    files: DataFiles
+    spool: Spool
+    #: The columns that its items lie in.
+    columns: Sequence[str] = ()
 
-def read_keys(
-    files: DataFiles, segments: Sequence[Segment], start: int = 0
-) -> Iterator[pa.RecordBatch]:
-    """One batch a segment from `start` on, all of one type: the key, or else the row number."""
-    first, schema = sum(segment.rows for segment in segments[:start]), key_schema(files, segments)
-    for segment in segments[start:]:
-        if segment.keys is None:
-            yield pa.record_batch({"row": np.arange(first, first + segment.rows, dtype=np.int64)})
-        else:
-            yield alike([read_batch(files, segment.keys)], schema)[0]
-        first += segment.rows
+    @classmethod
+    def of(cls, files: DataFiles, read: SourceRows) -> "SpoolReader":
+        return cls(files, read.spool, (read.roles or {}).get("columns", ()))
 
+    @property
+    def segments(self) -> list[Segment]:
+        return self.spool.segments
 
-def key_schema(files: DataFiles, segments: Sequence[Segment]) -> pa.Schema:
-    last = segments[-1].keys
-    return pa.schema({"row": pa.int64()}) if last is None else files.read_table(last).schema
+    def items(self) -> Items:
+        """The names of its codes."""
+        assert self.spool.vocabulary is not None
+        return Items.from_table(self.files.read_table(self.spool.vocabulary), self.columns)
 
+    def lines(self) -> Iterator[Encoded]:
+        for each in self.segments:
+            keys, given = (
+                self.files.read_batch(ref) if ref else None for ref in (each.keys, each.given)
+            )
+            yield Encoded(self.files.read_batch(each.items)["items"], keys, given)
 
-def read_labels(files: DataFiles, segment: Segment) -> NDArray[np.int32]:
-    """A copy that may be changed."""
-    if segment.labels is None:
-        return np.full(segment.rows, UNPLACED, np.int32)
-    return np.array(files.read_table(segment.labels)["slot"].to_numpy(), dtype=np.int32)
+    def key_schema(self) -> pa.Schema:
+        last = self.segments[-1].keys
+        return (
+            pa.schema({"row": pa.int64()}) if last is None else self.files.read_batch(last).schema
+        )
+
+    def key_batches(self, start: int = 0) -> Iterator[pa.RecordBatch]:
+        """One batch a segment from `start` on, all of one type: the key, or else the row number."""
+        first, schema = sum(each.rows for each in self.segments[:start]), self.key_schema()
+        for each in self.segments[start:]:
+            if each.keys is None:
+                yield pa.record_batch({"row": np.arange(first, first + each.rows, dtype=np.int64)})
+            else:
+                yield alike([self.files.read_batch(each.keys)], schema)[0]
+            first += each.rows
+
+    def labels(self, segment: Segment) -> Labels:
+        """A copy that may be changed."""
+        if segment.labels is None:
+            return np.full(segment.rows, UNPLACED, np.int32)
+        return np.array(self.files.read_table(segment.labels)["slot"].to_numpy(), dtype=np.int32)
+
+    def blocks(self, codebook: Codebook, point: ScanPoint | None = None) -> Iterator[Block]:
+        first, row = (point.segment, point.row) if point else (0, 0)
+        projection = Projection(self.items(), codebook)
+
+        def each_block() -> Iterator[Block]:
+            for index, segment in enumerate(self.segments[first:], first):
+                table, labels = self.files.read_batch(segment.items), self.labels(segment)
+                given = self.files.read_batch(segment.given) if segment.given else None
+                cells = len(table["items"].values) + len(table) * table.num_columns  # type: ignore[attr-defined]
+                step = max(1, _ITEMS_A_BLOCK * len(table) // cells)
+                for start in range(row if index == first else 0, segment.rows, step):
+                    beside = None if given is None else given.slice(start, step)
+                    rows = projection.rows(table.slice(start, step), beside)
+                    yield Block(index, start, rows, labels)
+
+        return each_block()
 
 
 def write_labels(files: DataFiles, labels: NDArray[np.int32]) -> FileRef:

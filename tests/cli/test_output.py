@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 from streamclust.cli import progress
-from streamclust.control import Progress
+from streamclust.runtime.control import Progress
 from tests.jobs import COMMAND, keyed_baskets, parquet
 
 NASTY = "\x1b[2J[red]x[/red]\u202e\b"
@@ -107,7 +107,7 @@ def test_a_password_is_not_echoed_with_a_usage_error(cli):
 
 
 def test_a_traceback_needs_debug(cli, fit, monkeypatch):
-    monkeypatch.setattr("streamclust.stages.begin.begin", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("streamclust.engine.driver.Driver._begin", lambda *_, **__: 1 / 0)
     plain, debugged = cli(*fit), cli(*fit, "--debug")
     assert (plain.status, "Traceback" in plain.err, "ZeroDivisionError" in plain.err) == (
         1,

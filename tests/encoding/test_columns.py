@@ -84,7 +84,7 @@ def test_bin_cuts_a_number_into_named_quartiles(tmp_path, kind):
 
 def test_bin_names_a_value_that_is_no_number(tmp_path):
     table = pa.table({"age": ["1", "2", "n/a", "4"]})
-    with pytest.raises(sc.InputError, match=r"'age' should hold numbers.* 'n/a'.* --missing"):
+    with pytest.raises(sc.InputError, match=r"'age' should hold numbers.* 'n/a'.* `missing`"):
         fitted(tmp_path, sc.Source(table, bin="age"))
     assert clusters_of(fitted(tmp_path, sc.Source(table, bin="age", missing="n/a")))[2] == -1
 

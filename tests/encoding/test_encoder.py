@@ -12,7 +12,7 @@ from streamclust import InputError, MemoryBudgetError
 from streamclust._ext.vocabulary import Vocabulary
 from streamclust.encoding.dictionaries import dictionary_of
 from streamclust.encoding.encoder import Encoder
-from streamclust.encoding.shape import Shape
+from streamclust.encoding.roles import Roles
 
 VALUES = st.sampled_from(
     [None, "", "?", "a", "b", "A", "ab", "007", "7", "é", "a much longer value"]
@@ -24,7 +24,7 @@ BASKETS = st.lists(
 
 def encoded(shape, table, size=1000):
     encoder = Encoder(shape, 1 << 30)
-    parts = [p for b in table.to_batches(size) for p in encoder.encode(b, table.schema, 0)]
+    parts = [encoder.encode(b, table.schema, 0) for b in table.to_batches(size) if len(b)]
     items = encoder.items()
     return [row for p in parts for row in p.rows["items"].to_pylist()], items.names(
         np.arange(len(items))
@@ -52,7 +52,7 @@ def test_wide_rows_match_reference_whatever_the_batches(rows, size, dictionary):
         [f"{name}={v}" for name, v in zip("xyz", row, strict=True) if v not in (None, "", "?")]
         for row in rows
     ]
-    assert encoded(Shape(columns=list("xyz"), missing=["?"]), pa.table(columns), size) == reference(
+    assert encoded(Roles(columns=list("xyz"), missing=["?"]), pa.table(columns), size) == reference(
         named
     )
 
@@ -75,7 +75,7 @@ def test_tables_of_several_tiles_match_reference(kernel_path, seed, width, heigh
     named = [
         [f"{c}={v}" for c, v in row.items() if v not in (None, 3)] for row in table.to_pylist()
     ]
-    assert encoded(Shape(columns=list(columns), missing=["3"]), table, 600) == reference(named)
+    assert encoded(Roles(columns=list(columns), missing=["3"]), table, 600) == reference(named)
 
 
 @given(
@@ -95,7 +95,7 @@ def test_texts_that_differ_in_one_byte_or_only_in_length_stay_apart(seed, kind, 
     missing = ["a" * 9, "aab"]
     named = [[] if text in ("", *missing) else [f"c={text}"] for text in texts]
     table = pa.table({"c": pa.array(texts, kind)})
-    assert encoded(Shape(columns=["c"], missing=missing), table, size) == reference(named)
+    assert encoded(Roles(columns=["c"], missing=missing), table, size) == reference(named)
 
 
 @pytest.mark.parametrize("index", [-1, 3, 16, 2**31 - 1])
@@ -112,7 +112,7 @@ def test_baskets_match_reference_whatever_their_inner_order(baskets, size, kind)
     sets = [sorted(set(basket or ()) - {None, "", "?"}, key=str.encode) for basket in baskets]
     rows, names = reference(sets)
     table = pa.table({"b": pa.array(baskets, kind(pa.string()))})
-    assert encoded(Shape(item="b", missing=["?"]), table, size) == (
+    assert encoded(Roles(item="b", missing=["?"]), table, size) == (
         [sorted(row) for row in rows],
         names,
     )
@@ -141,13 +141,13 @@ def test_baskets_match_reference_whatever_their_inner_order(baskets, size, kind)
     ],
 )
 def test_values_of_any_type_become_text(array, names):
-    assert encoded(Shape(columns=["c"]), pa.table({"c": array}))[1] == [
+    assert encoded(Roles(columns=["c"]), pa.table({"c": array}))[1] == [
         f"c={name}" for name in names
     ]
 
 
 def test_codes_widen_as_the_vocabulary_grows():
-    rows, names = encoded(Shape(columns=["c"]), pa.table({"c": np.arange(70_000)}), 200)
+    rows, names = encoded(Roles(columns=["c"]), pa.table({"c": np.arange(70_000)}), 200)
     assert rows == [[code] for code in range(70_000)]
     assert names[-1] == "c=69999"
 
@@ -155,7 +155,7 @@ def test_codes_widen_as_the_vocabulary_grows():
 def test_a_vocabulary_beyond_the_cache_matches_reference():
     baskets = np.random.default_rng(0).integers(90_000, size=(3_000, 70)).astype(str).tolist()
     rows, names = reference([sorted(set(basket)) for basket in baskets])
-    assert encoded(Shape(item="b"), pa.table({"b": baskets}), 700) == (
+    assert encoded(Roles(item="b"), pa.table({"b": baskets}), 700) == (
         list(map(sorted, rows)),
         names,
     )
@@ -163,10 +163,10 @@ def test_a_vocabulary_beyond_the_cache_matches_reference():
 
 def test_limits_are_refused_by_name(monkeypatch):
     table = pa.table({"b": [list(range(2_000))]})
-    with pytest.raises(MemoryBudgetError, match="--memory"):
-        list(Encoder(Shape(item="b"), 100_000).encode(table.to_batches()[0], table.schema, 0))
+    with pytest.raises(MemoryBudgetError, match="`memory`"):
+        list(Encoder(Roles(item="b"), 100_000).encode(table.to_batches()[0], table.schema, 0))
     monkeypatch.setattr("streamclust.encoding.encoder.MOST_ITEMS", 1_000)
     with pytest.raises(InputError, match="over 1,000 distinct items"):
-        encoded(Shape(item="b"), table)
+        encoded(Roles(item="b"), table)
     with pytest.raises(InputError, match="A basket has over 1,000,000"):
-        encoded(Shape(item="b"), pa.table({"b": [np.arange(1_000_001)]}))
+        encoded(Roles(item="b"), pa.table({"b": [np.arange(1_000_001)]}))

@@ -9,7 +9,7 @@ import pyarrow as pa
 HOSTILE = {
     "<img src=x onerror=alert(1)>": "<img src=x onerror=alert(1)>",
     "</script></svg><script>alert(2)</script>": "</script></svg><script>alert(2)</script>",
-    "\x1b[2J\x07\u202eesc\x00": r"\x1b[2J\x07\u202eesc\x00",
+    "\x1b[2J\x07\u202e\x00esc": r"\x1b[2J\x07\u202e\x00esc",
     "[bold red]x[/] {{ 7*7 }}": "[bold red]x[/] {{ 7*7 }}",
     r"$\frac{$ &amp; $5": r"$\frac{$ &amp; $5",
     '_"><g id="q" d="1.234">': '_"><g id="q" d="1.234">',

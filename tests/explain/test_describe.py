@@ -7,9 +7,9 @@ import pyarrow as pa
 import pytest
 
 import streamclust as sc
-from streamclust.explain import description as describing
+from streamclust.explain import account as describing
+from streamclust.runtime.text import clipped, percent, width
 from streamclust.store.files import DataFiles
-from streamclust.text import clipped, percent, width
 from tests.explain.samples import HOSTILE, HOSTILE_COLUMN, blobs, hostile_table
 from tests.jobs import by_key, clusters_of, fitted, grouped_table, keyed_baskets, parquet
 

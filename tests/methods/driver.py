@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamclust._ext.rows import Rows
-from streamclust.methods.base import UNPLACED, Layout
+from streamclust.methods.base import UNPLACED, RowLayout
 
 
 def rows_of(sets, **beside):
@@ -18,7 +18,7 @@ def rows_of(sets, **beside):
 @dataclass
 class MemoryDataset:
     table: Rows
-    layout: Layout
+    layout: RowLayout
     seed: int = 0
 
     @property
@@ -40,7 +40,7 @@ class MemoryDataset:
 
 def baskets(sets, **layout):
     rows = rows_of(sets)
-    return MemoryDataset(rows, Layout(items=rows.limit, **layout))
+    return MemoryDataset(rows, RowLayout(items=rows.limit, **layout))
 
 
 def wide(cells, **layout):
@@ -51,7 +51,7 @@ def wide(cells, **layout):
     rows = Rows(np.concatenate([[0], np.cumsum((cells >= 0).sum(axis=1))]), codes[cells >= 0])
     column_of = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
     names = tuple(f"c{j}" for j in range(len(sizes)))
-    return MemoryDataset(rows, Layout(len(column_of), names, column_of, **layout))
+    return MemoryDataset(rows, RowLayout(len(column_of), names, column_of, **layout))
 
 
 def scan(learner, rows, labels):

@@ -54,7 +54,7 @@ def test_a_huge_vocabulary_costs_only_what_is_occupied():
 
 def test_outgrowing_the_budget_names_the_settings():
     features = Features(50_000, 100, memory=1_200_000)
-    with pytest.raises(MemoryBudgetError, match=r"--memory.*--min-support"):
+    with pytest.raises(MemoryBudgetError, match=r"`memory`.*`min_support`"):
         features.add(Rows([0, 50_000], np.arange(50_000)), np.zeros(1, np.int32))
 
 

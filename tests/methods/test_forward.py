@@ -229,11 +229,11 @@ def test_any_small_table_gets_groups(sets, copies, weights):
 @pytest.mark.parametrize(
     "settings", [{"starts": 0}, {"weights": "idf"}, {"sample_size": 3}, {"sample_size": 10**6}]
 )
-def test_bad_settings_name_their_flag(settings):
-    with pytest.raises(InputError, match=next(iter(settings)).replace("_", "-")):
+def test_bad_settings_name_their_keyword(settings):
+    with pytest.raises(InputError, match=f"`{next(iter(settings))}"):
         ForwardSearch(**settings)
 
 
 def test_a_sample_beyond_the_budget_is_refused():
-    with pytest.raises(MemoryBudgetError, match="--sample-size"):
+    with pytest.raises(MemoryBudgetError, match="`sample_size`"):
         fit(QUICK, wide(design()[0], memory=100_000))

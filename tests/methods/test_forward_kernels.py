@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from bench.forward_design import design
 from streamclust._ext.forward import Search, products
-from streamclust.methods.base import Layout
+from streamclust.methods.base import RowLayout
 from streamclust.methods.forward.evidence import Evidence
 from streamclust.methods.forward.geometry import Centres, Metric
 from streamclust.methods.forward.searches import Searches
@@ -77,7 +77,7 @@ def test_inverse_variance_weights():
 def test_evidence_matches_the_reference(sets, columns, copies, draw):
     members = [i + len(sets) * copy for i in some_of(draw, sets) for copy in range(copies)]
     sets, column_of = sets * copies, np.arange(ITEMS, dtype=np.int32) % (2 if columns else 1)
-    layout = Layout(ITEMS, ("a", "b"), column_of) if columns else Layout(ITEMS)
+    layout = RowLayout(ITEMS, ("a", "b"), column_of) if columns else RowLayout(ITEMS)
     found = Evidence(rows_of(sets), layout)(np.isin(np.arange(len(sets)), members))
     expected = max(reference.evidence(sets, members, column_of, prior) for prior in (2, 16, 128))
     assert found == pytest.approx(expected, abs=1e-8)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamclust.methods.selection import select
+from streamclust.methods.shared.selection import select
 
 
 def judge_by(curve, noise):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import streamclust as sc
-from streamclust.methods import steps
 from streamclust.methods.base import Previous
+from streamclust.methods.shared import steps
 from tests.methods.driver import MemoryDataset, fit
 from tests.methods.entropy import tables
 

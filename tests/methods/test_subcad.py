@@ -11,11 +11,11 @@ from streamclust._ext.features import Features
 from streamclust._ext.seeds import nearest_seed
 from streamclust._ext.subcad import Mover
 from streamclust.errors import InputError, MemoryBudgetError
-from streamclust.methods import steps
 from streamclust.methods.base import NO_CLUSTER, UNPLACED
+from streamclust.methods.shared import steps
+from streamclust.methods.shared.subspace import subspaces
 from streamclust.methods.subcad import Subcad
 from streamclust.methods.subcad.starts import most_dissimilar, sample_size
-from streamclust.methods.subspace import subspaces
 from tests.methods.driver import fit, rows_of, wide
 from tests.methods.lifecycle import accuracy, assert_counts_match, refresh, restored
 from tests.reference import subcad as reference
@@ -213,7 +213,7 @@ def test_a_column_of_unique_values_fits_a_small_budget():
 
 
 def test_subspaces_beyond_the_budget_are_refused():
-    with pytest.raises(MemoryBudgetError, match="--memory"):
+    with pytest.raises(MemoryBudgetError, match="`memory`"):
         Mover(Features(1, 1000, 1 << 20), np.zeros(1, dtype=np.int32), 1000)
 
 
@@ -261,8 +261,8 @@ def test_appended_rows_may_bring_new_values():
     "settings",
     [{"clusters": 0}, {"clusters": "many"}, {"starts": 0}, {"clusters": 9, "max_clusters": 8}],
 )
-def test_bad_settings_name_their_flag(settings):
-    with pytest.raises(InputError, match=f"--{next(iter(settings))}"):
+def test_bad_settings_name_their_keyword(settings):
+    with pytest.raises(InputError, match=f"`{next(iter(settings))}"):
         Subcad(**settings)
 
 

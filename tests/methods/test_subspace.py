@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from streamclust._ext.features import Features
-from streamclust.methods.base import Layout
-from streamclust.methods.subspace import subspaces
+from streamclust.methods.base import RowLayout
+from streamclust.methods.shared.subspace import subspaces
 from tests.methods.driver import baskets, wide
 from tests.reference import subcad as reference
 
@@ -37,7 +37,7 @@ def test_equals_a_search_of_all_column_subsets(cells, copies):
 
 def test_one_row_in_twenty_billion_decides():
     half = 10**10
-    layout = Layout(4, ("even", "uneven"), np.array([0, 0, 1, 1], dtype=np.int32))
+    layout = RowLayout(4, ("even", "uneven"), np.array([0, 0, 1, 1], dtype=np.int32))
     counts = [half, half, half + 1, half - 1]
     features = Features.from_entries(4, [2 * half], [0] * 4, range(4), counts)
     assert subspaces(features, layout) == [[1]]

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from streamclust._ext.features import Features
-from streamclust.methods import ward as module
-from streamclust.methods.ward import gram, ward
+from streamclust.methods.shared import ward as module
+from streamclust.methods.shared.ward import gram, ward
 from tests.methods.driver import rows_of
 from tests.reference import ward as reference
 

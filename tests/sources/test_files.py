@@ -10,8 +10,8 @@ import pytest
 
 from streamclust.errors import InputError
 from streamclust.sources.files import open_files
-from streamclust.sources.fileset import FileSet
-from streamclust.sources.text.options import TextOptions
+from streamclust.sources.files.fileset import FileSet
+from streamclust.sources.files.text.options import TextOptions
 from tests.sources.contract import rows_of
 
 
@@ -126,7 +126,7 @@ def test_a_header_is_not_taken_for_a_signature(save, header):
 
 
 def test_parquet_takes_no_text_options(save):
-    with pytest.raises(InputError, match="only text files take --no-header and --encoding"):
+    with pytest.raises(InputError, match="only text files take `no_header=True` and `encoding`"):
         opened(save("a", parquet("x")), no_header=True, encoding="utf-8")
 
 

@@ -10,10 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamclust.errors import InputError, StreamclustError
-from streamclust.resources import Resources
-from streamclust.sources import parquet, parquet_file
-from streamclust.sources.files import open_files
-from streamclust.sources.text.options import TextOptions
+from streamclust.sources.files import open_files, parquet, parquet_file
+from streamclust.sources.files.text.options import TextOptions
 from tests.sources.contract import CursorContract, rows_of, sample
 
 CODED = pa.dictionary(pa.int32(), pa.string())
@@ -64,7 +62,7 @@ class TestPart(CursorContract):
     def load(self, save):
         def store(table):
             (part,) = opened(save("data", table, row_group_size=700)).parts()
-            return lambda: pickle.loads(pickle.dumps(part)).cursor(Resources())
+            return lambda: pickle.loads(pickle.dumps(part)).cursor()
 
         return store
 
@@ -275,4 +273,4 @@ def test_parts_are_runs_of_row_groups_that_cover_the_source(save, tmp_path, monk
     parts = cursor.parts()
     assert [part.rows for part in parts] == [120, 120, 150, 5]
     assert json.loads(json.dumps(parts[2].describe()))["row_groups"] == [4, 7]
-    assert [row for part in parts for row in rows_of(part.cursor(Resources()))] == rows_of(cursor)
+    assert [row for part in parts for row in rows_of(part.cursor())] == rows_of(cursor)

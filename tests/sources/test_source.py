@@ -8,8 +8,8 @@ import pyarrow as pa
 import pytest
 import sqlalchemy as sa
 
-from streamclust.control import Control, Pause
-from streamclust.resources import Resources
+from streamclust.runtime.control import Control, Pause
+from streamclust.runtime.resources import Resources
 from streamclust.sources.database import sqlite as sqlite_source
 from streamclust.sources.source import Source
 from tests.sources.contract import rows_of

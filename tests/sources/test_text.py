@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 
 from streamclust.errors import InputError, StreamclustError
 from streamclust.sources.files import open_files
-from streamclust.sources.fileset import File
+from streamclust.sources.files.fileset import File
+from streamclust.sources.files.text import blocks
+from streamclust.sources.files.text.options import TextOptions
 from streamclust.sources.source import Source
-from streamclust.sources.text import blocks
-from streamclust.sources.text.options import TextOptions
 from tests.sources.contract import CursorContract, rows_of
 
 NAMES = ["id", "name", "city", "size"]
@@ -208,10 +208,10 @@ def test_names_unnamed_columns_that_have_values(save, text, names):
         ),
         ("a\n1,2\n3,4\n", {}, "Line 2 of .* has 2 values, but the table has 1"),
         ('a,b\n"x\ny",1\n\n' + LONG[8:] + "oops\n", {}, "Line 20005 of .* has 1 value,"),
-        (written(BASKETS), {}, "add --baskets"),
-        ("1 2 3\n4 5\n6\n7 8 9 1\n", {}, "add --baskets"),
-        ("y,n,y\nn,n,y\n", {}, "more than one column 'y'.*--no-header"),
-        ("a;b,c\n1;2,3\n", {}, "by ',' or by ';'.*--delimiter"),
+        (written(BASKETS), {}, "add `baskets=True`"),
+        ("1 2 3\n4 5\n6\n7 8 9 1\n", {}, "add `baskets=True`"),
+        ("y,n,y\nn,n,y\n", {}, "more than one column 'y'.*no_header=True"),
+        ("a;b,c\n1;2,3\n", {}, "by ',' or by ';'.*`delimiter`"),
         ("full name\nAnn Lee\n", {}, "one column, or several"),
         (TABLE + written([NAMES[::-1]]), {}, "Line 14 .* another order"),
         ('a,b\n1,"x\n2,y\n', {}, "quote that opens on line 2"),
@@ -219,7 +219,7 @@ def test_names_unnamed_columns_that_have_values(save, text, names):
         (LONG + '1,"x\n2,"y"\n', {}, "quote that opens on line 20002"),
         ("", {}, "is empty"),
         ("\n \n,,\n", {}, "is empty"),
-        ("a,b\n1,Москва\n".encode("cp1251"), {}, r"not UTF-8 \(byte 0xCC on line 2\).*--encoding"),
+        ("a,b\n1,Москва\n".encode("cp1251"), {}, r"not UTF-8 \(byte 0xCC on line 2\).*`encoding`"),
         ("a,b\n1,カタカナ\n".encode("cp932"), {}, "not UTF-8"),
         (b"a,b\n1,\xc3\xa9\n2,\xe9\n", {}, r"mixes UTF-8.*line 3"),
         (b"a,b\n1,\xc3\xa9\n" + LONG[8:].encode() + b"2,\xe9\n", {}, r"mixes UTF-8.*line 20003"),
@@ -309,7 +309,7 @@ def test_reads_a_named_encoding(read, encoding, word):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_the_way_back_to_a_position_goes_in_steps(save, small_blocks, monkeypatch, encoding):
-    monkeypatch.setattr("streamclust.sources.text.charsets._SKIP_BYTES", 999)
+    monkeypatch.setattr("streamclust.sources.files.text.charsets._SKIP_BYTES", 999)
     rows = [(str(n), "北京") for n in range(4_000)]
     cursor = opened(save(gzip.compress(written([["a", "b"], *rows]).encode(encoding))))
     first, second, *_ = cursor

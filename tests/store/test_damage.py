@@ -64,7 +64,7 @@ def test_damage_to_each_kind_of_file(tmp_path, monkeypatch, moments, damage):
                 job_in(folder).run()
                 labels = job_in(folder).labels().read_all()
             except sc.JobDamagedError as error:
-                assert (name in str(error), "--restart" in str(error)) == (True, True)  # noqa: PT017
+                assert (name in str(error), "restart=True" in str(error)) == (True, True)  # noqa: PT017
                 noticed.add(name.removeprefix("data/").partition("-")[0])
                 job_in(folder, restart=True).run()
                 labels = job_in(folder).labels().read_all()

@@ -4,22 +4,20 @@ import os
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from streamclust.atomic import replacing
+from streamclust.engine.care.findings import Findings
+from streamclust.engine.care.state import stored
 from streamclust.errors import InputError, JobDamagedError, StreamclustError
-from streamclust.settings import source_from
+from streamclust.explain.account import Account
+from streamclust.runtime.atomic import replacing
 from streamclust.sources.source import Source
 from streamclust.store.folder import JobFolder
-
-if TYPE_CHECKING:
-    from streamclust.correlation_search import Correlations
-    from streamclust.explain.description import Description
+from streamclust.store.settings import source_from
 
 
 def write_report(
     path: str | os.PathLike[str],
-    describe: Callable[[], "Description"],
+    describe: Callable[[], Account],
     folder: JobFolder | None = None,
     source: Source | None = None,
     *,
@@ -29,15 +27,13 @@ def write_report(
     target = _target(path, folder, source, saved)
     from streamclust.explain.report.clusters import clusters_page
 
-    description = describe()
-    _refuse_source(target, source_from(description.model._snapshot.settings))
+    account = describe()
+    _refuse_source(target, source_from(account._profiles.model.settings))
     named = folder.path if folder else saved
-    _write(target, clusters_page(description, named.name if named else None))
+    _write(target, clusters_page(account, named.name if named else None))
 
 
 def write_correlations(path: str | os.PathLike[str], folder: JobFolder) -> None:
-    from streamclust.correlation_search import stored
-
     content = folder.read() or {}
     try:
         found = stored(content, folder.data)
@@ -51,7 +47,7 @@ def write_correlations(path: str | os.PathLike[str], folder: JobFolder) -> None:
 
 
 def write_findings(
-    path: str | os.PathLike[str], found: "Correlations", folder: JobFolder | None = None
+    path: str | os.PathLike[str], found: Findings, folder: JobFolder | None = None
 ) -> None:
     target = _target(path, folder, source_from(found.settings))
     from streamclust.explain.report.correlations import correlations_page

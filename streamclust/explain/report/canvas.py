@@ -16,7 +16,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from streamclust.text import clipped, visible
+from streamclust.runtime.text import clipped, visible
 
 INK, MUTED, RULE, FAINT = "#1c2733", "#5b6877", "#dfe4ea", "#a9b4c0"
 BLUE, ORANGE, RED = "#2563a8", "#d9771c", "#c2403a"
@@ -87,7 +87,7 @@ class Canvas:
         compact(axes.yaxis)
         return axes
 
-    def svg(self, axes: Axes, description: str) -> Markup:
+    def svg(self, axes: Axes, account: str) -> Markup:
         figure, out = axes.figure, io.StringIO()
         assert isinstance(figure, Figure)
         # Charts share one page, so their ids must differ.
@@ -98,7 +98,7 @@ class Canvas:
         body = _TAG.sub(_lighter, _STYLE_SHEET.sub("", body, count=1))
         width, height = (round(72 * side) for side in figure.get_size_inches())
         opening = Markup('<svg role="img" aria-label="{}" viewBox="0 0 {} {}" width="{}">')
-        return opening.format(visible(description), width, height, width) + Markup(body)
+        return opening.format(visible(account), width, height, width) + Markup(body)
 
 
 @contextmanager

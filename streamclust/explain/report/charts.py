@@ -11,10 +11,10 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import NullLocator
 from numpy.typing import NDArray
 
+from streamclust.explain.clusters import Cluster
 from streamclust.explain.compare import Comparison
-from streamclust.explain.profiles import Cluster
 from streamclust.explain.report.canvas import BLUE, INK, MUTED, ORANGE, WIDTH, Canvas, compact
-from streamclust.text import number, percent, visible, width
+from streamclust.runtime.text import number, percent, visible, width
 
 Matrix = NDArray[np.float64]
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from streamclust.explain.description import Description
+from streamclust.explain.account import Account
 from streamclust.explain.report import charts, progress
 from streamclust.explain.report.canvas import Canvas, drawing
 from streamclust.explain.report.forward import forward_charts
@@ -13,21 +13,21 @@ _BARS, _MAPPED, _FULL_CARDS, _CARDS = 12, 30, 60, 1000
 _MOST_BYTES = 5_000_000
 
 
-def clusters_page(description: Description, name: str | None) -> str:
-    cards = description._largest(_CARDS)
+def clusters_page(account: Account, name: str | None) -> str:
+    cards = account._largest(_CARDS)
     with drawing() as canvas:
-        drawn = _of_clusters(canvas, description) | _of_progress(canvas, description)
+        drawn = _of_clusters(canvas, account) | _of_progress(canvas, account)
         histogram = charts.Histograms(canvas)
         histograms = {c.cluster: histogram(c) for c in cards if c.w}
-        if "peaks" in description.details:
-            drawn["minimum"], drawn["views"] = forward_charts(canvas, description.model)
+        if "peaks" in account.details:
+            drawn["minimum"], drawn["views"] = forward_charts(canvas, account._profiles)
     # Text is cut by its width, and some scripts take several times the bytes of others.
     for room in (1, 0.5, 0.25):
         page = render(
             "clusters.html",
-            description.model._snapshot.settings,
+            account._profiles.model.settings,
             name=name,
-            d=description,
+            d=account,
             cards=cards,
             full_cards=_FULL_CARDS,
             bars=_BARS,
@@ -41,13 +41,13 @@ def clusters_page(description: Description, name: str | None) -> str:
     return page
 
 
-def _of_clusters(canvas: Canvas, description: Description) -> dict[str, Any]:
-    mapped, crossed = description._largest(_MAPPED), description.comparison
+def _of_clusters(canvas: Canvas, account: Account) -> dict[str, Any]:
+    mapped, crossed = account._largest(_MAPPED), account.comparison
     if not mapped:
         return {}
     drawn: dict[str, Any] = {"sizes": charts.sizes(canvas, mapped[:_BARS])}
-    if len(description.clusters) > _BARS:
-        drawn["ranked"] = charts.ranked_sizes(canvas, description.clusters)
+    if len(account.clusters) > _BARS:
+        drawn["ranked"] = charts.ranked_sizes(canvas, account.clusters)
     if mapped[0].columns:
         drawn["means"] = charts.mean_map(canvas, mapped)
     elif mapped[0].w:
@@ -59,8 +59,8 @@ def _of_clusters(canvas: Canvas, description: Description) -> dict[str, Any]:
     return drawn
 
 
-def _of_progress(canvas: Canvas, description: Description) -> dict[str, Any]:
-    details, scans, drawn = description.details, description._scans, {}
+def _of_progress(canvas: Canvas, account: Account) -> dict[str, Any]:
+    details, scans, drawn = account.details, account._scans, {}
     if len(scans) > 1:
         drawn["moves"] = progress.moves(canvas, scans)
         drawn["objective"] = progress.objective(canvas, scans)
@@ -72,6 +72,6 @@ def _of_progress(canvas: Canvas, description: Description) -> dict[str, Any]:
             drawn[scores] = progress.choice(
                 canvas, details[scores], setting, details[setting], unit
             )
-    if len(description._history) > 1:
-        drawn["nights"] = progress.nightly_sizes(canvas, description._history)
+    if len(account._history) > 1:
+        drawn["nights"] = progress.nightly_sizes(canvas, account._history)
     return drawn

@@ -4,7 +4,7 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from streamclust.correlation_search import Correlation, Correlations
+from streamclust.engine.care.findings import Correlation, Findings
 from streamclust.explain.report.canvas import BLUE, INK, ORANGE, ROUND, Canvas, drawing, label
 from streamclust.explain.report.page import render
 
@@ -12,7 +12,7 @@ from streamclust.explain.report.page import render
 _PLOTTED, _LISTED = 100, 500
 
 
-def correlations_page(found: Correlations, name: str | None) -> str:
+def correlations_page(found: Findings, name: str | None) -> str:
     pairs = [(finding, each) for finding in found for each in (finding, *finding.others)]
     with drawing() as canvas:
         plots = [(*pair, _plot(canvas, *pair)) for pair in pairs[:_PLOTTED]]

@@ -10,10 +10,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
 from numpy.typing import NDArray
 
-from streamclust.explain.profiles import Cluster
+from streamclust.explain.clusters import Cluster
+from streamclust.explain.profiles import Profiles
 from streamclust.explain.report.canvas import BLUE, FAINT, INK, ORANGE, RED, SERIES, Canvas, label
 from streamclust.methods.forward.plots import ForwardPlots, Viewpoint, plot_data
-from streamclust.model import Model
 
 _VIEWPOINTS = 8
 _ITEMS = 6
@@ -31,13 +31,14 @@ class View:
     proportions: Markup
 
 
-def forward_charts(canvas: Canvas, model: Model) -> tuple[Markup, list[View]]:
+def forward_charts(canvas: Canvas, profiles: Profiles) -> tuple[Markup, list[View]]:
     """The minimum-distance plot, and the other three for each of the largest groups."""
-    plots = plot_data(model._snapshot.learner)
+    learner, by_slot = profiles.model.learner, profiles.labeller.by_slot.tolist()
+    plots, clusters = plot_data(learner), {each.cluster: each for each in profiles.clusters}
     seen = {
-        model.cluster(int(model._by_slot[view.slot])): view
+        clusters[by_slot[view.slot]]: view
         for view in plots.viewpoints
-        if view.slot >= 0 and model._by_slot[view.slot] >= 0
+        if view.slot >= 0 and by_slot[view.slot] >= 0
     }
     views = []
     for cluster in sorted(seen, key=lambda cluster: -cluster.n)[:_VIEWPOINTS]:
@@ -50,7 +51,7 @@ def forward_charts(canvas: Canvas, model: Model) -> tuple[Markup, list[View]]:
         names = cluster._items.names(view.items[:_ITEMS])
         charts = _distances(canvas, view, kinds), _entries(canvas, view, kinds, plots.slots)
         views.append(View(cluster, *charts, _proportions(canvas, view, names)))
-    return _minimum(canvas, plots, model._snapshot.learner.details()["peaks"]), views
+    return _minimum(canvas, plots, learner.details()["peaks"]), views
 
 
 def _minimum(canvas: Canvas, plots: ForwardPlots, peaks: list[dict[str, Any]]) -> Markup:

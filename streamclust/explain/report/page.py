@@ -7,8 +7,9 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from streamclust import __version__, text
-from streamclust.units import flag, plural
+from streamclust.runtime import text
+from streamclust.runtime.units import flag, plural
+from streamclust.runtime.version import VERSION
 
 
 def render(template: str, settings: Mapping[str, Any], **values: Any) -> str:
@@ -29,7 +30,7 @@ def render(template: str, settings: Mapping[str, Any], **values: Any) -> str:
         "plural": plural,
     }
     return environment.get_template(template).render(
-        version=__version__,
+        version=VERSION,
         made=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
         settings=_shown(settings),
         **values,

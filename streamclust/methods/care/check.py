@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamclust._ext.care_scan import add_bands, plane_of
-from streamclust.methods.care.sample import Floats, Sample
+from streamclust.encoding.numbers import Floats
+from streamclust.methods.care.sample import Sample
 from streamclust.methods.care.search import Candidate, rows_in
-from streamclust.methods.care.settings import Settings
+from streamclust.methods.care.settings import SearchSettings
 
 # The bands' edges, in multiples of the sample's tolerance: an octave either way, in twelfths.
 _NEAR = [0.5 + step / 24 for step in range(12)] + [1 + step / 12 for step in range(13)]
@@ -82,7 +83,7 @@ class Check:
             add_bands(values, *plane, bands)
         self.sums[0] += values.shape[1]
 
-    def relations(self, settings: Settings) -> list[Relation]:
+    def relations(self, settings: SearchSettings) -> list[Relation]:
         """The candidates that hold on the rows seen."""
         judged = (
             _judge(candidate, plane[3], bands.cumsum(axis=0), self.rows, settings)
@@ -100,7 +101,7 @@ def _edges(candidate: Candidate) -> Floats:
 
 
 def _judge(
-    candidate: Candidate, edges: Floats, within: Floats, rows: int, settings: Settings
+    candidate: Candidate, edges: Floats, within: Floats, rows: int, settings: SearchSettings
 ) -> Relation | None:
     """Choose the passing band with enough rows that is nearest to the sample's choice."""
     size, rank, least = len(candidate.columns), settings.rank, rows_in(settings.delta, rows)

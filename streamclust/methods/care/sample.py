@@ -1,41 +1,18 @@
 """The sample that the search runs on, in standard units."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Self, TypeAlias
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.float64]
+from streamclust.encoding.numbers import Floats, Numbers
 
 SAMPLE_ROWS = 4096
 # Three quarters of a normal column lie within this many standard deviations of its middle.
 _THREE_QUARTERS = 1.15
 # A value that this share of a column has can put rows on a plane by itself.
 _COMMON = 0.05
-
-
-@dataclass(frozen=True)
-class Numbers:
-    """Columns of numbers, each the sum of two floats so that no digit of a timestamp is lost."""
-
-    #: Indexed by column, then row. NaN is a gap.
-    high: Floats
-    #: What `high` leaves out, for the few columns in which it leaves out anything.
-    low: dict[int, Floats]
-
-    def less(self, origin: Floats) -> Floats:
-        with np.errstate(over="ignore"):
-            values = self.high - origin[:, None]
-        for column, low in self.low.items():
-            values[column] += low
-        return values
-
-    def take(self, columns: Sequence[int]) -> "Numbers":
-        low = {new: self.low[old] for new, old in enumerate(columns) if old in self.low}
-        return Numbers(self.high[list(columns)], low)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from streamclust._ext.care import Examiner
 from streamclust._ext.care_screen import has_eigenvalue_below, list_sets, screen
 from streamclust.methods.care.sample import Sample
-from streamclust.methods.care.settings import Settings
+from streamclust.methods.care.settings import SearchSettings
 
 #: Of each size, only so many of the strongest sets go on to the second scan.
 MOST_CANDIDATES = 1000
@@ -64,7 +64,7 @@ class SearchState:
 
 
 class Search:
-    def __init__(self, sample: Sample, settings: Settings) -> None:
+    def __init__(self, sample: Sample, settings: SearchSettings) -> None:
         self.sample, self.settings = sample, settings
         self.columns, rows = sample.values.shape
         self.total = settings.sets(self.columns)

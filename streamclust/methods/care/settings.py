@@ -6,14 +6,14 @@ from numbers import Real
 
 from streamclust._ext.care_screen import MAX_SIZE
 from streamclust.errors import InputError
-from streamclust.units import whole_number
+from streamclust.runtime.units import whole_number
 
 #: For each rule of deleting points, the most sets to try unasked: an hour or so of one core.
 MOST_SETS = {"distance": 2_000_000_000, "successive": 200_000}
 
 
 @dataclass(frozen=True)
-class Settings:
+class SearchSettings:
     rank: int = 1
     epsilon: float = 0.006
     delta: float = 0.5

@@ -11,8 +11,8 @@ from streamclust._ext.clope import Kernel
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.methods.base import Labels, Learner, State
-from streamclust.methods.merging import merged
-from streamclust.methods.ward import gram, ward
+from streamclust.methods.shared.merging import merged
+from streamclust.methods.shared.ward import gram, ward
 
 Identities = NDArray[np.int64]
 

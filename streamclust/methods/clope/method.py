@@ -7,9 +7,10 @@ from typing import ClassVar, Literal
 
 from streamclust._ext.features import Features
 from streamclust.errors import InputError
-from streamclust.methods.base import Dataset, Layout, Learner, Method, Previous, State
+from streamclust.methods.base import Dataset, Learner, Method, Previous, RowLayout, State
 from streamclust.methods.clope.learner import ClopeLearner, Plan
 from streamclust.methods.clope.repulsion import choose_repulsion
+from streamclust.methods.shared.choice import choose_clusters
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,6 @@ class Clope(Method):
     def _start(self, data: Dataset) -> Learner:
         plan = Plan(self.repulsion or 0.0, self.max_clusters)
         if self.clusters == "auto":
-            from streamclust.methods.entropy import choose_clusters
-
             k, scores = choose_clusters(data, seed=self.seed, most=self.max_clusters)
             plan = replace(plan, clusters=k, chosen={"clusters": k, "k_scores": scores})
         else:
@@ -54,7 +53,7 @@ class Clope(Method):
             plan = replace(plan, repulsion=r, chosen=plan.chosen | {"repulsion_scores": scores})
         return ClopeLearner(plan, Features(data.layout.items, 0, data.layout.memory))
 
-    def _restore(self, layout: Layout, features: Features, state: State) -> Learner:
+    def _restore(self, layout: RowLayout, features: Features, state: State) -> Learner:
         return ClopeLearner(Plan(**state.values["plan"]), features, state)
 
     def _refresh(self, data: Dataset, previous: Previous) -> Learner:

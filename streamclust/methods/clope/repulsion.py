@@ -11,7 +11,7 @@ from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.methods.base import UNPLACED, Dataset, Labels
 from streamclust.methods.clope.learner import ClopeLearner, Plan
-from streamclust.methods.merging import merged
+from streamclust.methods.shared.merging import merged
 
 CANDIDATES = (1.0, 1.15, 1.3, 1.5, 1.75, 2.0, 2.3, 2.6, 3.0, 3.5, 4.0)
 

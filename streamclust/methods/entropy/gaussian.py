@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from streamclust._ext import gaussian
 from streamclust._ext.rows import Rows
 from streamclust.errors import InputError
-from streamclust.methods import steps
 from streamclust.methods.base import Labels
-from streamclust.methods.entropy.partition import Arrays
+from streamclust.methods.shared import steps
+from streamclust.methods.shared.partition import Arrays
 
 Matrix = NDArray[np.float64]
 

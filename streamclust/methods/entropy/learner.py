@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from streamclust._ext.features import Features
 from streamclust._ext.gaussian import dot_products
 from streamclust._ext.rows import Rows
-from streamclust.methods.base import NO_CLUSTER, Labels, Layout, Learner, State
-from streamclust.methods.entropy import unlike
+from streamclust.methods.base import NO_CLUSTER, Labels, Learner, RowLayout, State
 from streamclust.methods.entropy.gaussian import Embedding
-from streamclust.methods.entropy.partition import (
+from streamclust.methods.shared import unlike
+from streamclust.methods.shared.partition import (
     Arrays,
     Criterion,
     Partition,
@@ -26,7 +26,7 @@ from streamclust.methods.entropy.partition import (
     pack,
     unpack,
 )
-from streamclust.units import plural
+from streamclust.runtime.units import plural
 
 #: Overlapping clusters go on trading borderline rows for dozens of scans, to little gain. So
 #: after the first few, a move must gain a little more in each, up to this many nats. A refresh
@@ -67,7 +67,7 @@ class EntropyLearner(Learner):
     born, retired the slots that a refresh opened and closed
     """
 
-    def __init__(self, layout: Layout, features: Features, state: State) -> None:
+    def __init__(self, layout: RowLayout, features: Features, state: State) -> None:
         self.features = features
         self._layout = layout
         self._values = dict(state.values)

@@ -12,23 +12,16 @@ import numpy as np
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.errors import InputError
-from streamclust.methods import steps
-from streamclust.methods.base import Dataset, Labels, Layout, Learner, Method, Previous, State
-from streamclust.methods.entropy import gaussian, refresh, unlike
-from streamclust.methods.entropy.choice import MOST_CHOSEN, Judge
+from streamclust.methods.base import Dataset, Labels, Learner, Method, Previous, RowLayout, State
+from streamclust.methods.entropy import gaussian, refresh
 from streamclust.methods.entropy.gaussian import Embedding
 from streamclust.methods.entropy.learner import MOST_INERTIA, EntropyLearner, guide_arrays
-from streamclust.methods.entropy.likelihood import beyond_classes
-from streamclust.methods.entropy.partition import Criterion, QuadraticPartition
-from streamclust.methods.entropy.sample import Sample
-from streamclust.methods.entropy.search import Search, draw
-
-
-def choose_clusters(data: Dataset, *, seed: int, most: int) -> tuple[int, list[dict[str, Any]]]:
-    """The k, at most `most` and 100, that best explains held-out rows, and the scores."""
-    sample = Sample.of(draw(data, None), Criterion(shannon=True), data.layout.memory)
-    choice = Judge(data, sample, seed).choose(min(most, MOST_CHOSEN))
-    return choice.clusters, choice.tried
+from streamclust.methods.entropy.search import Search
+from streamclust.methods.shared import steps, unlike
+from streamclust.methods.shared.choice import MOST_CHOSEN
+from streamclust.methods.shared.likelihood import beyond_classes
+from streamclust.methods.shared.partition import Criterion, QuadraticPartition
+from streamclust.methods.shared.sample import Sample, draw
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,16 +122,16 @@ class MinCEntropy(Method):
                 "none. Leave it out."
             )
 
-    def _restore(self, layout: Layout, features: Features, state: State) -> Learner:
+    def _restore(self, layout: RowLayout, features: Features, state: State) -> Learner:
         return EntropyLearner(layout, features, state)
 
     def _start(self, data: Dataset) -> Learner:
-        run = _Run(self, data)
+        run = _Start(self, data)
         return run.first(run.search(), first_slot=0)
 
     def _refresh(self, data: Dataset, previous: Previous) -> Learner:
         before, slots = previous.learner.state().values, previous.learner.features.slots
-        run = _Run(self, data)
+        run = _Start(self, data)
         labels = run.old_labels(previous)
         was = Criterion(**before["criterion"])
         search = run.search(was.penalty)
@@ -154,7 +147,7 @@ class MinCEntropy(Method):
         return run.learner(criterion, changes.labels, slots + len(changes.born), values)
 
 
-class _Run:
+class _Start:
     """One run's sample, and the way from its clusters to a learner."""
 
     def __init__(self, method: MinCEntropy, data: Dataset) -> None:

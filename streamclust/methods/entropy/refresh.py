@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
-from streamclust.methods import steps
 from streamclust.methods.base import NO_CLUSTER, Labels, Previous
-from streamclust.methods.entropy.choice import Fold
-from streamclust.methods.entropy.likelihood import best_blend, item_scores
-from streamclust.methods.entropy.partition import product_lines
-from streamclust.methods.entropy.sample import Sample
 from streamclust.methods.entropy.search import Search
-from streamclust.methods.selection import Scores, clearly_positive
+from streamclust.methods.shared import steps
+from streamclust.methods.shared.choice import Fold
+from streamclust.methods.shared.likelihood import best_blend, item_scores
+from streamclust.methods.shared.partition import product_lines
+from streamclust.methods.shared.sample import Sample
+from streamclust.methods.shared.selection import Scores, clearly_positive
 
 # A birth must gain, for each of its rows, this many nats and this share of what the old clusters
 # gain over a single one. Otherwise real data, which can always be cut finer, would grow nightly.

@@ -4,43 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamclust._ext.rows import Rows
-from streamclust.methods import steps
-from streamclust.methods.base import UNPLACED, Dataset, Labels
-from streamclust.methods.entropy.choice import (
-    MOST_CHOSEN,
-    MOST_TO_SHAKE,
-    SMALL,
-    Choice,
-    Fold,
-    Judge,
-)
-from streamclust.methods.entropy.partition import Criterion
-from streamclust.methods.entropy.sample import without_gaps
-
-_ROWS, _ROWS_A_CLUSTER = 40_000, 50
-# Long rows make a smaller sample, which says as much.
-_OCCURRENCES, _FEWEST_ROWS = 1_000_000, 2_000
-# A sample is drawn again only to make it this many times larger.
-_WORTH_A_PASS = 1.2
-# What a row of numbers counts as, once the Gaussian kernel has made it a vector.
-_VECTOR = 100
-
-
-def draw(data: Dataset, k: int | None) -> Rows:
-    """A sample that is large enough for `k` clusters, or to choose their number."""
-    layout = data.layout
-
-    def size(length: int) -> int:
-        return max(min(_ROWS, _OCCURRENCES // length), _FEWEST_ROWS, _ROWS_A_CLUSTER * (k or 1))
-
-    if layout.numbers:
-        return data.sample(size(max(_VECTOR, len(layout.numbers))))
-    # Rows are taken to be as long as they can be, lest the sample outgrow memory. A second pass
-    # is then needed only for baskets, or where many cells are missing.
-    rows = data.sample(size(len(layout.columns) or max(1, layout.items)))
-    wanted = size(max(1, rows.items.size // max(1, len(rows))))
-    return data.sample(wanted) if wanted > _WORTH_A_PASS * len(rows) else rows
+from streamclust.methods.base import UNPLACED, Labels
+from streamclust.methods.shared import steps
+from streamclust.methods.shared.choice import MOST_CHOSEN, MOST_TO_SHAKE, SMALL, Choice, Fold, Judge
+from streamclust.methods.shared.partition import Criterion
+from streamclust.methods.shared.sample import without_gaps
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamclust._ext.centres import log_rising
 from streamclust._ext.rows import Rows
-from streamclust.methods.base import Layout
+from streamclust.methods.base import RowLayout
 from streamclust.methods.forward.geometry import Flags
 
 # How many rows' worth of the whole sample a group's shares are drawn towards; the best is taken.
@@ -20,7 +20,7 @@ class Evidence:
     Each column, or a whole basket, is multinomial with a Dirichlet prior.
     """
 
-    def __init__(self, sample: Rows, layout: Layout) -> None:
+    def __init__(self, sample: Rows, layout: RowLayout) -> None:
         items, codes, counts = np.unique(sample.items, return_inverse=True, return_counts=True)
         self._rows = Rows(sample.offsets, codes)
         # An item that only one row holds says nothing of which rows are alike.

@@ -7,9 +7,9 @@ import numpy as np
 
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
-from streamclust.methods.base import UNPLACED, Labels, Layout, Learner, State
+from streamclust.methods.base import UNPLACED, Labels, Learner, RowLayout, State
 from streamclust.methods.forward.geometry import BORDERLINE, Centres, Floats
-from streamclust.units import plural
+from streamclust.runtime.units import plural
 
 # Distances are worked out for this many pairs of a row and a group at a time.
 _PAIRS = 1 << 18
@@ -20,7 +20,7 @@ _MANY_BORDERLINE = 0.15
 class ForwardLearner(Learner):
     """The groups never move, so a row's label depends on that row alone and one scan is enough."""
 
-    def __init__(self, layout: Layout, features: Features, state: State) -> None:
+    def __init__(self, layout: RowLayout, features: Features, state: State) -> None:
         self.features = features
         self.centres = Centres.from_arrays(layout.items, state.arrays)
         self._values, self._arrays = dict(state.values), state.arrays

@@ -10,14 +10,14 @@ from streamclust._ext.features import Features
 from streamclust._ext.forward import MOST_ROWS
 from streamclust._ext.rows import Rows
 from streamclust.errors import InputError, MemoryBudgetError
-from streamclust.methods import steps
-from streamclust.methods.base import Dataset, Layout, Learner, Method, Previous, State
+from streamclust.methods.base import Dataset, Learner, Method, Previous, RowLayout, State
 from streamclust.methods.forward.evidence import Evidence
 from streamclust.methods.forward.geometry import Centres, Floats, Metric
 from streamclust.methods.forward.learner import ForwardLearner
 from streamclust.methods.forward.plots import plot_arrays
 from streamclust.methods.forward.reading import Reader, choose
 from streamclust.methods.forward.searches import Peak, Searches, memory_needed
+from streamclust.methods.shared import steps
 
 # The work of weighing a peak, for each item occurrence in the sample.
 _WEIGHING_WORK = 4
@@ -59,7 +59,7 @@ class ForwardSearch(Method):
     def _start(self, data: Dataset) -> Learner:
         return self._search(data, *self._sample(data), None)
 
-    def _restore(self, layout: Layout, features: Features, state: State) -> Learner:
+    def _restore(self, layout: RowLayout, features: Features, state: State) -> Learner:
         return ForwardLearner(layout, features, state)
 
     def _refresh(self, data: Dataset, previous: Previous) -> Learner:
@@ -123,7 +123,7 @@ def _weigh(data: Dataset, sample: Rows, peaks: list[Peak], evidence: Evidence) -
     return steps.run_one(data, "forward-peaks", task)
 
 
-def _old_codes(layout: Layout, previous: Previous) -> NDArray[np.int64]:
+def _old_codes(layout: RowLayout, previous: Previous) -> NDArray[np.int64]:
     """Each item's code in the last run, or -1."""
     codes = np.full(layout.items, -1, dtype=np.int64)
     for first in range(0, layout.items, _CODES_AT_ONCE):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust._ext.subcad import Mover
-from streamclust.methods.base import Layout
+from streamclust.methods.base import RowLayout
 
 Cells = NDArray[np.int32]
 
@@ -16,7 +16,7 @@ Cells = NDArray[np.int32]
 class Columns:
     """The table's columns, less those that are set aside, numbered without gaps."""
 
-    def __init__(self, layout: Layout, aside: Sequence[str] = ()) -> None:
+    def __init__(self, layout: RowLayout, aside: Sequence[str] = ()) -> None:
         assert layout.column_of is not None
         used = np.array([name not in aside for name in layout.columns])
         if not used.any():

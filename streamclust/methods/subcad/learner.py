@@ -10,9 +10,9 @@ from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust._ext.seeds import nearest_seed
 from streamclust._ext.subcad import Mover
-from streamclust.methods.base import NO_CLUSTER, UNPLACED, Labels, Layout, Learner, State
+from streamclust.methods.base import NO_CLUSTER, UNPLACED, Labels, Learner, RowLayout, State
 from streamclust.methods.subcad.columns import Columns
-from streamclust.units import plural
+from streamclust.runtime.units import plural
 
 #: The arrays of a state that hold the features of the sample's clusters.
 SAMPLE_ARRAYS = ("n", "clusters", "items", "counts")
@@ -29,7 +29,7 @@ class SubcadLearner(Learner):
     below which clusters are dissolved.
     """
 
-    def __init__(self, layout: Layout, features: Features, state: State) -> None:
+    def __init__(self, layout: RowLayout, features: Features, state: State) -> None:
         self.features = features
         self._state = state
         self._columns = Columns(layout, state.values["constant_columns"])

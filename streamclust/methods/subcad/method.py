@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.errors import InputError
-from streamclust.methods import steps
-from streamclust.methods.base import Dataset, Labels, Layout, Learner, Method, Previous, State
-from streamclust.methods.entropy import choose_clusters
+from streamclust.methods.base import Dataset, Labels, Learner, Method, Previous, RowLayout, State
+from streamclust.methods.shared import steps
+from streamclust.methods.shared.choice import choose_clusters
 from streamclust.methods.subcad.columns import Columns
 from streamclust.methods.subcad.learner import SAMPLE_ARRAYS, SubcadLearner
 from streamclust.methods.subcad.starts import Starts, pass_work, sample_size
@@ -92,7 +92,7 @@ class Subcad(Method):
         seeds = steps.run_one(data, "subcad seeds", starts.seeds(winner))
         return len(seeds), {"seeds": seeds}
 
-    def _restore(self, layout: Layout, features: Features, state: State) -> Learner:
+    def _restore(self, layout: RowLayout, features: Features, state: State) -> Learner:
         return SubcadLearner(layout, features, state)
 
     def _refresh(self, data: Dataset, previous: Previous) -> Learner:

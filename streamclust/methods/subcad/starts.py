@@ -10,9 +10,9 @@ from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust._ext.seeds import nearest_seed, spread_seeds
 from streamclust._ext.subcad import Mover
-from streamclust.methods import steps
 from streamclust.methods.base import Dataset, Labels
-from streamclust.methods.compact import compacted
+from streamclust.methods.shared import steps
+from streamclust.methods.shared.compact import compacted
 from streamclust.methods.subcad.columns import Cells, Columns
 
 # The paper's xi and delta: the sample holds 50 rows of every cluster, but for a 1% chance.

@@ -7,13 +7,13 @@ from functools import cached_property
 
 import pyarrow as pa
 
+from streamclust.db.address import Address
+from streamclust.db.failures import StoppedError
 from streamclust.errors import StreamclustError
-from streamclust.resources import Resources
+from streamclust.runtime.resources import Resources
 from streamclust.sinks.base import Sink
 from streamclust.sinks.table.labels import Labels, PassingError
 from streamclust.sinks.table.writer import Request, Writer
-from streamclust.sources.database.address import Address
-from streamclust.sources.database.failures import StoppedError
 
 __all__ = ["TableSink"]
 
@@ -72,7 +72,7 @@ class TableSink(Sink):
 
             return DuckdbWriter(address, self._request)
 
-        from streamclust.sources.database.server import Server
+        from streamclust.db.server import Server
 
         server = Server(address, "STREAMCLUST_OUTPUT_PASSWORD", "STREAMCLUST_PASSWORD")
         if server.driver == "psycopg":

@@ -6,17 +6,12 @@ from contextlib import closing, contextmanager
 
 import duckdb
 
+from streamclust.db.chunks import gathered
+from streamclust.db.duckdb_file import connect_to_file, duckdb_errors, duckdb_tables, full_name
+from streamclust.db.failures import first_line, watching
+from streamclust.db.tables import OWNER_MARK, Table, quote
 from streamclust.sinks.table.labels import STANDARD_TYPES, Labels, mapped_type, source_type
 from streamclust.sinks.table.writer import FileWriter, own_name
-from streamclust.sources.database.duckdb_file import (
-    connect_to_file,
-    duckdb_errors,
-    duckdb_tables,
-    full_name,
-)
-from streamclust.sources.database.failures import first_line, watching
-from streamclust.sources.database.rows import gathered
-from streamclust.sources.database.tables import OWNER_MARK, Table, quote
 
 _TYPES = STANDARD_TYPES | {"uint64": "UBIGINT"}
 

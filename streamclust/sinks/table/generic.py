@@ -6,11 +6,11 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from streamclust.names import listing
+from streamclust.db.generic import generic_tables
+from streamclust.db.tables import Table
+from streamclust.runtime.names import listing
 from streamclust.sinks.table.labels import Field, Labels, kind_of
 from streamclust.sinks.table.writer import ServerWriter, own_name
-from streamclust.sources.database.generic import generic_tables
-from streamclust.sources.database.tables import Table
 
 _WIDTH = 255
 _TYPES: dict[str, "sa.types.TypeEngine[Any]"] = {

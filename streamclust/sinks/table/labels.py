@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 
 import pyarrow as pa
 
+from streamclust.db.failures import StoppedError
+from streamclust.db.tables import DIALECT, SQL_TYPE
 from streamclust.errors import InputError
-from streamclust.sources.columns import Array, convert, plain
-from streamclust.sources.database.failures import StoppedError
-from streamclust.sources.database.relation import DIALECT, SQL_TYPE
+from streamclust.runtime.arrays import Array, convert, plain
 
 Field: TypeAlias = "pa.Field[Any]"
 

@@ -13,6 +13,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from streamclust.db.failures import TransientError
+from streamclust.db.mysql import backquote, mysql_connection, mysql_tables
+from streamclust.db.server import rows_of
+from streamclust.db.tables import OWNER_MARK, Table
 from streamclust.errors import StreamclustError
 from streamclust.sinks.table import writer
 from streamclust.sinks.table.labels import (
@@ -23,10 +27,6 @@ from streamclust.sinks.table.labels import (
     mapped_type,
     source_type,
 )
-from streamclust.sources.database.failures import TransientError
-from streamclust.sources.database.mysql import backquote, mysql_connection, mysql_tables
-from streamclust.sources.database.server import rows_of
-from streamclust.sources.database.tables import OWNER_MARK, Table
 
 _TYPES = STANDARD_TYPES | {
     "text": "VARCHAR({width}) COLLATE utf8mb4_general_ci",

@@ -14,6 +14,11 @@ import pyarrow as pa
 import pyarrow.csv
 from psycopg.copy import LibpqWriter
 
+from streamclust.db.failures import StoppedError
+from streamclust.db.postgres import Connection, postgres_tables, postgres_transaction
+from streamclust.db.server import rows_of
+from streamclust.db.tables import OWNER_MARK, Table, quote
+from streamclust.runtime.spill import Spill
 from streamclust.sinks.table import writer
 from streamclust.sinks.table.labels import (
     STANDARD_TYPES,
@@ -23,11 +28,6 @@ from streamclust.sinks.table.labels import (
     mapped_type,
     source_type,
 )
-from streamclust.sources.database.failures import StoppedError
-from streamclust.sources.database.held import Held
-from streamclust.sources.database.postgres import Connection, postgres_tables, postgres_transaction
-from streamclust.sources.database.server import rows_of
-from streamclust.sources.database.tables import OWNER_MARK, Table, quote
 
 _TYPES = STANDARD_TYPES | {"bytes": "BYTEA"}
 _LONGEST_NAME = 63
@@ -47,14 +47,14 @@ class PostgresWriter(writer.ServerWriter):
             self._target(connection)
 
     def publish(self, labels: Labels) -> None:
-        with closing(Held(self.request.resources.scratch)) as held:
+        with closing(Spill(self.request.resources.scratch)) as spill:
             # Readers wait while the table is locked, so the labels are all made beforehand.
             for batch in labels.batches():
-                held.add(batch)
+                spill.add(batch)
             with self._connect() as connection:
                 table = self._target(connection)
                 self._prepare(connection, table, labels)
-                self._copy(connection, table, held.drain())
+                self._copy(connection, table, spill.drain())
                 self._index(connection, table, labels)
                 connection.execute("COMMIT")
 

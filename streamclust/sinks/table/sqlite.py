@@ -9,6 +9,9 @@ from typing import Any
 
 import pyarrow as pa
 
+from streamclust.db.sqlite import sqlite_errors, sqlite_tables
+from streamclust.db.tables import OWNER_MARK, Table, quote
+from streamclust.runtime.arrays import Array
 from streamclust.sinks.table import writer
 from streamclust.sinks.table.labels import (
     STANDARD_TYPES,
@@ -18,9 +21,6 @@ from streamclust.sinks.table.labels import (
     mapped_type,
     source_type,
 )
-from streamclust.sources.columns import Array
-from streamclust.sources.database.sqlite import sqlite_errors, sqlite_tables
-from streamclust.sources.database.tables import OWNER_MARK, Table, quote
 
 _TYPES = STANDARD_TYPES | {"uuid": "TEXT", "uint64": "TEXT", "instant": "TIMESTAMP"}
 _SURE_DIGITS = 15

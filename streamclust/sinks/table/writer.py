@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING
 
 import xxhash
 
+from streamclust.db.address import Address
+from streamclust.db.tables import OWN_PREFIX, Table, find_table, split_name
 from streamclust.errors import InputError
-from streamclust.names import resolve, suggestion
-from streamclust.resources import Resources
+from streamclust.runtime.names import resolve, suggestion
+from streamclust.runtime.resources import Resources
 from streamclust.sinks.table.labels import Labels
-from streamclust.sources.database.address import Address
-from streamclust.sources.database.tables import OWN_PREFIX, Table, find_table, split_name
 
 if TYPE_CHECKING:
-    from streamclust.sources.database.server import Server
+    from streamclust.db.server import Server
 
 #: Seconds to wait for readers before the swap. New readers queue up behind it meanwhile.
 LOCK_SECONDS = 5

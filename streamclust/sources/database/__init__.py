@@ -1,23 +1,11 @@
 """Cursors over databases. A driver is imported only when its database is opened."""
 
 import threading
-from pathlib import Path
 
+from streamclust.db.address import Address
 from streamclust.errors import InputError
-from streamclust.resources import Resources
-from streamclust.sources.database.address import Address, is_database
+from streamclust.runtime.resources import Resources
 from streamclust.sources.database.cursor import DatabaseCursor
-
-__all__ = ["database_file", "database_location", "is_database", "open_database"]
-
-
-def database_location(data: object) -> str:
-    """A stable name with no password in it, which `open_database` accepts."""
-    return Address.of(data).location
-
-
-def database_file(data: object) -> Path | None:
-    return Address.of(data).path
 
 
 def open_database(
@@ -46,7 +34,7 @@ def open_database(
 
         return DuckdbCursor(address, table, query, resources, stop)
 
-    from streamclust.sources.database.server import Server
+    from streamclust.db.server import Server
 
     server = Server(address, "STREAMCLUST_PASSWORD")
     if server.driver == "psycopg":

@@ -12,26 +12,19 @@ from typing import TYPE_CHECKING, ClassVar
 import pyarrow as pa
 import xxhash
 
+from streamclust.db.address import Address
+from streamclust.db.failures import StoppedError, TransientError
+from streamclust.db.tables import DIALECT, SQL_TYPE, Table, find_table
 from streamclust.errors import InputError, StreamclustError
-from streamclust.names import listing, resolve
-from streamclust.resources import Resources
+from streamclust.runtime.names import listing, resolve
+from streamclust.runtime.resources import Resources
+from streamclust.runtime.spill import serialized
 from streamclust.sources.cursor import Batch, Cursor, Position
-from streamclust.sources.database.address import Address
-from streamclust.sources.database.failures import StoppedError, TransientError
-from streamclust.sources.database.held import serialized
-from streamclust.sources.database.relation import (
-    DIALECT,
-    SQL_TYPE,
-    Column,
-    Relation,
-    Select,
-    Term,
-)
-from streamclust.sources.database.runs import whole_runs
-from streamclust.sources.database.tables import Table, find_table
+from streamclust.sources.database.boundaries import whole_runs
+from streamclust.sources.database.relation import Column, Relation, Select, Term
 
 if TYPE_CHECKING:
-    from streamclust.sources.database.server import Server
+    from streamclust.db.server import Server
 
 Chunks = Generator[pa.RecordBatch, None, None]
 _Batches = Generator[Batch, None, None]

@@ -1,22 +1,21 @@
 """Reading a DuckDB file."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import duckdb
 import pyarrow as pa
 
-from streamclust.errors import InputError, MemoryBudgetError, StreamclustError
-from streamclust.resources import Resources
-from streamclust.sources.database import rows
+from streamclust.db import chunks
+from streamclust.db.chunks import gathered
+from streamclust.db.duckdb_file import connect_to_file, duckdb_errors, duckdb_tables, full_name
+from streamclust.db.failures import watching
+from streamclust.db.tables import Table, quote
 from streamclust.sources.database.cursor import Chunks, DatabaseCursor
-from streamclust.sources.database.failures import TransientError, first_line, watching
 from streamclust.sources.database.relation import Column, Relation, Select, Term, subquery
-from streamclust.sources.database.rows import batch_of, gathered
-from streamclust.sources.database.tables import OWNER_MARK, Table, quote
+from streamclust.sources.database.rows import batch_of
 
 _INTEGERS = {
     f"{sign}{size}" for sign in ("", "u") for size in ("tinyint", "smallint", "integer", "bigint")
@@ -26,56 +25,6 @@ _TIMES = {"date", "timestamp", "timestamp_s", "timestamp_ms", "timestamp_ns"}
 #: Types that Arrow has too. All others are read as DuckDB's text for them.
 _NATIVE = {"boolean", "decimal", "blob", "timestamp with time zone", *_INTEGERS, *_FLOATS, *_TIMES}
 _PIECE_ROWS = 2048
-
-
-@contextmanager
-def duckdb_errors(doing: str) -> Iterator[None]:
-    try:
-        yield
-    except (duckdb.Error, OSError) as error:
-        cause = first_line(error)
-        message = f"Could not {doing}: {cause}."
-        if "Out of Memory" in cause:
-            raise MemoryBudgetError(f"{message} Give it more with --memory.") from error
-        if "Could not set lock" in cause or isinstance(error, duckdb.ConnectionException):
-            raise TransientError(
-                f"Could not {doing}: DuckDB lets nobody share a file with a writer. "
-                "Close the other connection to it."
-            ) from error
-        if "No space left" in cause or isinstance(error, duckdb.InternalException):
-            raise StreamclustError(message) from error
-        raise InputError(message) from error
-
-
-def connect_to_file(
-    path: Path, resources: Resources, *, write: bool = False
-) -> duckdb.DuckDBPyConnection:
-    try:
-        return resources.duckdb(path, write=write)
-    except duckdb.ConnectionException:
-        # This process has the file open already, as in a notebook, and its settings hold.
-        for read_only in (False,) if write else (True, False):
-            with suppress(duckdb.ConnectionException):
-                return duckdb.connect(path, read_only=read_only)
-        raise
-
-
-def duckdb_tables(connection: duckdb.DuckDBPyConnection) -> list[Table]:
-    def listed(kind: str) -> str:
-        return (
-            f"SELECT schema_name, {kind}_name, schema_name = 'main', {kind == 'view'}, "
-            f"comment IS NOT DISTINCT FROM $mark FROM duckdb_{kind}s() "
-            "WHERE database_name = current_database() AND NOT internal"
-        )
-
-    sql = f"{listed('table')} UNION ALL {listed('view')}"
-    return [Table(*row) for row in connection.execute(sql, {"mark": OWNER_MARK}).fetchall()]
-
-
-def full_name(connection: duckdb.DuckDBPyConnection, table: Table) -> str:
-    """With the catalog, since a file is often called the same as a schema in it."""
-    [(catalog,)] = connection.execute("SELECT current_database()").fetchall()
-    return f"{quote(catalog)}.{table.sql()}"
 
 
 class DuckdbCursor(DatabaseCursor):
@@ -161,7 +110,7 @@ class DuckdbCursor(DatabaseCursor):
                 # A plain scan comes in this order, and DuckDB would sort it all the same.
                 sql = sql.removesuffix(" ORDER BY t.rowid")
             result = connection.sql(sql, params=list(select.after) or None)
-            with result.to_arrow_reader(min(_PIECE_ROWS, rows.CHUNK_ROWS)) as reader:
+            with result.to_arrow_reader(min(_PIECE_ROWS, chunks.CHUNK_ROWS)) as reader:
                 for chunk in gathered(iter(reader)):
                     yield batch_of(chunk.columns, select.columns)
 

@@ -4,14 +4,15 @@ import datetime
 import decimal
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from functools import partial
+from contextlib import contextmanager
 from typing import Any
 
 import pyarrow as pa
 import sqlalchemy as sa
 
-from streamclust.sources.columns import Array
+from streamclust.db.generic import generic_tables
+from streamclust.db.tables import Table
+from streamclust.runtime.arrays import Array
 from streamclust.sources.database.cursor import Chunks, ServerCursor
 from streamclust.sources.database.relation import (
     Column,
@@ -21,7 +22,6 @@ from streamclust.sources.database.relation import (
     bare_query,
 )
 from streamclust.sources.database.rows import as_text, chunks_of_rows, decimal_type
-from streamclust.sources.database.tables import OWN_PREFIX, Table, split_name
 
 _ARROW: dict[type, pa.DataType] = {
     bool: pa.bool_(),
@@ -44,24 +44,6 @@ _PARSERS: dict[str, Any] = {
 _SAMPLE_ROWS = 1000
 #: The number of each row's run of equal keys, as the server counts them.
 _RANK = Column("rank", pa.int64(), "rank")
-
-
-def generic_tables(connection: sa.Connection, wanted: str | None) -> list[Table]:
-    """The tables of the default schema, and of the one that `wanted` names."""
-    inspector = sa.inspect(connection)
-    default = inspector.default_schema_name or ""
-    named = (split_name(wanted or "")[0] or default).casefold()
-    others = [s for s in inspector.get_schema_names() if s.casefold() == named and s != default]
-    tables = []
-    for schema in (None, *others):
-        table = partial(Table, schema or default, visible=schema is None)
-        indexes = inspector.get_multi_indexes(schema=schema)
-        for name in inspector.get_table_names(schema):
-            marks = (index["name"] or "" for index in indexes.get((schema, name), ()))
-            tables.append(table(name, owned=any(m.lower().startswith(OWN_PREFIX) for m in marks)))
-        with suppress(NotImplementedError):
-            tables += [table(name, view=True) for name in inspector.get_view_names(schema)]
-    return tables
 
 
 class GenericCursor(ServerCursor):

@@ -1,9 +1,7 @@
 """Reading MariaDB and MySQL through PyMySQL."""
 
-import socket
-import threading
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from decimal import Decimal
 from functools import partial
@@ -15,10 +13,11 @@ import pyarrow.compute as pc
 from pymysql.constants import FIELD_TYPE, FLAG  # type: ignore[import-untyped]
 from pymysql.cursors import SSCursor  # type: ignore[import-untyped]
 
-from streamclust.errors import StreamclustError
-from streamclust.sources.columns import Array
+from streamclust.db.mysql import backquote, mysql_connection, mysql_tables
+from streamclust.db.server import rows_of
+from streamclust.db.tables import Table
+from streamclust.runtime.arrays import Array
 from streamclust.sources.database.cursor import Chunks, ServerCursor
-from streamclust.sources.database.failures import watching
 from streamclust.sources.database.relation import (
     Column,
     Mark,
@@ -29,13 +28,7 @@ from streamclust.sources.database.relation import (
     subquery,
 )
 from streamclust.sources.database.rows import chunks_of_rows, decimal_type
-from streamclust.sources.database.server import Server, rows_of
-from streamclust.sources.database.tables import OWNER_MARK, Table, quote
 
-# The server drops a reader that stalls, and sorts long values by their first bytes alone.
-_SETTINGS = """SET SESSION net_write_timeout = 86400, max_sort_length = 8192,
-    time_zone = '+00:00', sql_select_limit = 18446744073709551615
-    /*M!100108 , max_statement_time = 0 */ /*!50708 , max_execution_time = 0 */"""
 _BINARY_CHARSET = 63
 _BITS = {
     FIELD_TYPE.TINY: 8,
@@ -55,58 +48,6 @@ _ARROW: dict[int, pa.DataType] = {
     FIELD_TYPE.JSON: pa.string(),
     FIELD_TYPE.NULL: pa.string(),
 }
-
-backquote = partial(quote, mark="`")
-
-
-@contextmanager
-def mysql_connection(server: Server, stop: threading.Event) -> Iterator[Any]:
-    """A connection that `stop` cuts, and that is never drained of unread rows."""
-    connection = server.connect(stop)
-    line = connection._sock
-
-    def kill() -> None:
-        with suppress(StreamclustError), closing(server.connect()) as other, server.errors(""):
-            rows_of(other, f"KILL {connection.thread_id():d}")
-
-    def abandon() -> None:
-        # A server that is sorting does not notice a closed connection.
-        killer = threading.Thread(target=kill, daemon=True)
-        killer.start()
-        killer.join(1)
-        with suppress(OSError):
-            line.shutdown(socket.SHUT_RDWR)
-
-    try:
-        with watching(stop, abandon):
-            with server.errors(f"connect to {server.address.location}"):
-                if connection.charset != "utf8mb4":
-                    connection.set_character_set("utf8mb4")
-                connection.autocommit(True)
-                rows_of(connection, _SETTINGS)
-            yield connection
-    finally:
-        if connection._result is not None:
-            connection._result.unbuffered_active = False
-        if connection.open:
-            connection.close()
-
-
-def mysql_tables(connection: Any, wanted: str | None) -> list[Table]:
-    """The tables of the URL's database, and of the others if `wanted` could be in one."""
-    found = rows_of(
-        connection,
-        """SELECT table_schema, table_name, BINARY table_schema <=> BINARY DATABASE(),
-            table_type = 'VIEW', table_comment <=> %s
-        FROM information_schema.tables WHERE """
-        + (
-            "table_schema NOT IN ('information_schema', 'performance_schema', 'mysql', 'sys')"
-            if "." in (wanted or "") or not connection.db
-            else "table_schema = DATABASE()"
-        ),
-        OWNER_MARK,
-    )
-    return [Table(schema, name, *map(bool, flags)) for schema, name, *flags in found]
 
 
 class MysqlCursor(ServerCursor):

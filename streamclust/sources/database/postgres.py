@@ -1,33 +1,20 @@
 """Reading PostgreSQL through COPY."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing
 from dataclasses import replace
-from typing import Any, TypeAlias
 
-import psycopg
 import pyarrow as pa
 from psycopg import sql as composing
 
+from streamclust.db.postgres import Connection, postgres_tables, postgres_transaction
+from streamclust.db.server import rows_of
+from streamclust.db.tables import Table, quote
 from streamclust.errors import InputError
 from streamclust.sources.database.cursor import Chunks, ServerCursor
-from streamclust.sources.database.failures import watching
 from streamclust.sources.database.postgres_copy import copy_blocks, parsed
 from streamclust.sources.database.relation import Column, Relation, Select, Term, subquery
 from streamclust.sources.database.rows import decimal_type
-from streamclust.sources.database.server import Server, rows_of
-from streamclust.sources.database.tables import OWNER_MARK, Table, quote
 
-Connection: TypeAlias = "psycopg.Connection[Any]"
-
-# Fixes the text of each type, whatever the account's defaults. LOCAL suits a connection pooler.
-_SETTINGS = """
-    SET LOCAL client_encoding = 'UTF8'; SET LOCAL DateStyle = 'ISO, YMD';
-    SET LOCAL IntervalStyle = 'postgres'; SET LOCAL TimeZone = 'UTC';
-    SET LOCAL extra_float_digits = 3; SET LOCAL bytea_output = 'hex';
-    SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0
-"""
 # Either of these would make the order of an unsorted scan differ from one read to the next.
 _STABLE_ORDER = (
     "SET LOCAL synchronize_seqscans = off; SET LOCAL max_parallel_workers_per_gather = 0"
@@ -48,37 +35,6 @@ _ARROW: dict[str, pa.DataType] = {
 _TEXTS = {"text", "varchar", "bpchar"}
 #: Types of which two values are equal only if their texts are.
 _EXACT = {*_ARROW, "numeric", "uuid", "time", "inet", "cidr", "macaddr", "oid"}
-
-
-@contextmanager
-def postgres_transaction(
-    server: Server, stop: threading.Event, doing: str, mode: str
-) -> Iterator[Connection]:
-    """A connection in a transaction that is rolled back unless committed. `stop` cancels it."""
-
-    def cancel() -> None:
-        with suppress(psycopg.Error):
-            connection.cancel_safe(timeout=1)
-
-    with closing(server.connect(stop)) as connection, server.errors(doing), watching(stop, cancel):
-        connection.autocommit = True
-        connection.prepare_threshold = None
-        connection.execute(f"BEGIN {mode}; {_SETTINGS}")
-        yield connection
-
-
-def postgres_tables(connection: Connection) -> list[Table]:
-    found = rows_of(
-        connection,
-        """SELECT n.nspname, c.relname, pg_table_is_visible(c.oid),
-            c.relkind IN ('v', 'm') OR c.relispartition,
-            obj_description(c.oid, 'pg_class') IS NOT DISTINCT FROM %s
-        FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-        WHERE c.relkind IN ('r', 'p', 'f', 'v', 'm')
-            AND n.nspname !~ '^pg_' AND n.nspname <> 'information_schema'""",
-        OWNER_MARK,
-    )
-    return [Table(*row) for row in found]
 
 
 class PostgresCursor(ServerCursor):

@@ -14,7 +14,8 @@ import pyarrow.csv
 import pyarrow.json
 from psycopg.pq import ExecStatus
 
-from streamclust.sources.columns import Array
+from streamclust.db import chunks
+from streamclust.runtime.arrays import Array
 from streamclust.sources.database import rows
 from streamclust.sources.database.relation import Column, Select
 
@@ -64,10 +65,10 @@ def copy_blocks(
                 check_stop()
                 selector.select(0.001)
             expect(ExecStatus.COPY_OUT)
-            next_row, most_bytes, size = libpq.get_copy_data, rows.CHUNK_BYTES, 0
+            next_row, most_bytes, size = libpq.get_copy_data, chunks.CHUNK_BYTES, 0
             while size >= 0:
                 block = bytearray(_FIRST_LINE)
-                for _ in range(rows.CHUNK_ROWS):
+                for _ in range(chunks.CHUNK_ROWS):
                     size, row = next_row(1)
                     while not size:
                         receive()
@@ -122,8 +123,8 @@ def _parse(block: bytearray, select: Select) -> pa.RecordBatch:
     )
     arrays = []
     assert table.column(0).num_chunks == 1  # the block was parsed in one piece
-    for column, chunks in zip(select.columns, table.columns, strict=True):
-        array = _unescaped(chunks.chunk(0))
+    for column, whole in zip(select.columns, table.columns, strict=True):
+        array = _unescaped(whole.chunk(0))
         try:
             if array.type == pa.string():
                 array = _from_text(array, column.type, exact=select.is_key(column))

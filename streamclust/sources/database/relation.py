@@ -8,11 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from streamclust.errors import InputError
-from streamclust.sources.columns import Array
-
-#: The Arrow field metadata from which a table sink restores a key's own SQL type.
-DIALECT = b"streamclust.dialect"
-SQL_TYPE = b"streamclust.sql_type"
+from streamclust.runtime.arrays import Array
 
 #: A key value in a position, in a form that its database reads back exactly.
 Mark = int | str

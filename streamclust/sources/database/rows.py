@@ -5,14 +5,11 @@ from typing import Any
 
 import pyarrow as pa
 
+from streamclust.db import chunks
+from streamclust.db.failures import first_line
 from streamclust.errors import InputError
-from streamclust.sources.columns import Array
-from streamclust.sources.database.failures import first_line
+from streamclust.runtime.arrays import Array
 from streamclust.sources.database.relation import Column
-
-#: A chunk ends at whichever of these it reaches first.
-CHUNK_ROWS = 1 << 16
-CHUNK_BYTES = 8 << 20
 
 # Python objects take many times the room of Arrow's values, so few are held at once.
 _MOST_FETCHED = 2048
@@ -25,38 +22,13 @@ def chunks_of_rows(
 
     def pieces() -> Iterator[pa.RecordBatch]:
         count = 16
-        while rows := fetch(min(count, CHUNK_ROWS)):
+        while rows := fetch(min(count, chunks.CHUNK_ROWS)):
             piece = batch_of(list(map(_convert, columns, zip(*rows, strict=True))), columns)
-            fitting = len(rows) * (CHUNK_BYTES // 8) // max(1, piece.nbytes)
+            fitting = len(rows) * (chunks.CHUNK_BYTES // 8) // max(1, piece.nbytes)
             count = max(1, min(fitting, 4 * count, _MOST_FETCHED))
             yield piece
 
-    return gathered(pieces())
-
-
-def gathered(pieces: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Join small batches into chunks, and cut up those of very long values."""
-
-    def cut() -> Iterator[pa.RecordBatch]:
-        for piece in pieces:
-            step = max(1, len(piece) * CHUNK_BYTES // max(CHUNK_BYTES, piece.nbytes))
-            yield from (piece.slice(start, step) for start in range(0, len(piece), step))
-
-    waiting: list[pa.RecordBatch] = []
-    rows = size = 0
-    for piece in cut():
-        waiting.append(piece)
-        rows += len(piece)
-        size += piece.nbytes
-        if rows >= CHUNK_ROWS or size >= CHUNK_BYTES:
-            yield joined(waiting)
-            waiting, rows, size = [], 0, 0
-    if rows:
-        yield joined(waiting)
-
-
-def joined(batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
-    return pa.Table.from_batches(batches).combine_chunks().to_batches()[0]
+    return chunks.gathered(pieces())
 
 
 def batch_of(arrays: Sequence[Array], columns: Sequence[Column]) -> pa.RecordBatch:

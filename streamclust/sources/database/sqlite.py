@@ -5,62 +5,22 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
-from streamclust.errors import InputError, StreamclustError
-from streamclust.sources.columns import Array
+from streamclust.db.sqlite import connect_read_only, sqlite_errors, sqlite_tables
+from streamclust.db.tables import Table, quote
+from streamclust.errors import InputError
+from streamclust.runtime.arrays import Array
 from streamclust.sources.database.cursor import Chunks, DatabaseCursor
-from streamclust.sources.database.failures import TransientError, first_line
 from streamclust.sources.database.relation import Column, Relation, Select, Term, subquery
 from streamclust.sources.database.rows import chunks_of_rows, decimal_type, texts
-from streamclust.sources.database.tables import OWNER_MARK, Table, quote
 
 _DECIMAL = re.compile(r"(?:DECIMAL|NUMERIC)\s*\(\s*(\d+)\s*(?:,\s*(\d+)\s*)?\)")
 _TEXT = re.compile("CHAR|CLOB|TEXT")
 _NOT_UTF8 = re.compile(r"Could not decode to UTF-8 column 'c(\d+)'")
 _MOST_RESULT_COLUMNS = 1000
-_BUSY_SECONDS = 1.0
-
-
-@contextmanager
-def sqlite_errors(doing: str) -> Iterator[None]:
-    try:
-        yield
-    except sqlite3.Error as error:
-        message = f"Could not {doing}: {first_line(error)}."
-        code = (getattr(error, "sqlite_errorcode", None) or 0) & 0xFF
-        if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
-            raise TransientError(message) from error
-        if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_NOMEM):
-            raise StreamclustError(message) from error
-        raise InputError(message) from error
-
-
-def connect_read_only(path: Path) -> sqlite3.Connection:
-    connect = partial(sqlite3.connect, uri=True, timeout=_BUSY_SECONDS, check_same_thread=False)
-    connection: sqlite3.Connection = connect(f"{path.as_uri()}?mode=ro")
-    try:
-        connection.execute("PRAGMA schema_version")
-    except sqlite3.Error as error:
-        connection.close()
-        if error.sqlite_errorcode != sqlite3.SQLITE_READONLY_ROLLBACK:
-            raise
-        # A writer was killed, and nobody can read until its journal is rolled back.
-        connection = connect(f"{path.as_uri()}?mode=rw")
-    connection.execute("PRAGMA query_only = ON")
-    return connection
-
-
-def sqlite_tables(connection: sqlite3.Connection) -> list[Table]:
-    found = connection.execute(
-        "SELECT name, type = 'view', instr(sql, ?) FROM sqlite_master "
-        "WHERE type IN ('table', 'view') AND name NOT GLOB 'sqlite_*'",
-        [f"/* {OWNER_MARK} */"],
-    )
-    return [Table("main", name, True, bool(view), bool(owned)) for name, view, owned in found]
 
 
 class SqliteCursor(DatabaseCursor):

@@ -6,14 +6,14 @@ import numpy as np
 
 from bench import datasets
 from streamclust._ext.rows import Rows
-from streamclust.methods.base import Layout
+from streamclust.methods.base import RowLayout
 from tests.methods.driver import MemoryDataset, baskets, wide
 
 
 def planted(rows, *, segments=5, vocabulary=600, **design):
     table = datasets.planted_baskets(rows, segments=segments, vocabulary=vocabulary, **design)
     data = baskets(table["items"].to_pylist())
-    return replace(data, layout=Layout(vocabulary)), table["segment"].to_numpy()
+    return replace(data, layout=RowLayout(vocabulary)), table["segment"].to_numpy()
 
 
 def subspaces(rows):
@@ -36,7 +36,7 @@ def numeric(points):
     points = np.asarray(points, dtype=float)
     names = tuple(f"c{j}" for j in range(points.shape[1]))
     rows = Rows(np.zeros(len(points) + 1), [], numbers=points)
-    return MemoryDataset(rows, Layout(0, numbers=names))
+    return MemoryDataset(rows, RowLayout(0, numbers=names))
 
 
 def blobs(rows, groups=3):

@@ -14,10 +14,10 @@ from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.methods.base import NO_CLUSTER, UNPLACED
 from streamclust.methods.entropy.gaussian import Embedding
-from streamclust.methods.entropy.likelihood import best_blend, item_scores
-from streamclust.methods.entropy.partition import Criterion
-from streamclust.methods.entropy.unlike import adjusted_mutual_information
-from streamclust.methods.steps import at_once
+from streamclust.methods.shared.likelihood import best_blend, item_scores
+from streamclust.methods.shared.partition import Criterion
+from streamclust.methods.shared.steps import at_once
+from streamclust.methods.shared.unlike import adjusted_mutual_information
 from tests.methods.driver import rows_of
 from tests.methods.entropy.tables import numeric
 from tests.methods.lifecycle import assert_counts_match

@@ -9,9 +9,10 @@ from sklearn.metrics import adjusted_rand_score as ari
 
 from streamclust._ext import cpu
 from streamclust.errors import InputError
-from streamclust.methods.base import NO_CLUSTER, UNPLACED, Layout
-from streamclust.methods.entropy import MinCEntropy, choose_clusters
-from streamclust.methods.entropy.search import draw
+from streamclust.methods.base import NO_CLUSTER, UNPLACED, RowLayout
+from streamclust.methods.entropy import MinCEntropy
+from streamclust.methods.shared.choice import choose_clusters
+from streamclust.methods.shared.sample import draw
 from tests.methods.driver import MemoryDataset, baskets, fit, rows_of, wide
 from tests.methods.entropy import tables
 from tests.methods.lifecycle import assert_counts_match, restored
@@ -131,7 +132,7 @@ def test_a_table_with_no_item_is_refused():
 
 def test_a_row_that_shares_nothing_with_the_sample_is_placed():
     data, _ = tables.planted(300)
-    learner = MinCEntropy(clusters=5)._start(replace(data, layout=Layout(601)))
+    learner = MinCEntropy(clusters=5)._start(replace(data, layout=RowLayout(601)))
     labels = np.array([UNPLACED], dtype=np.int32)
     learner.assign(rows_of([[600]]), labels)
     assert labels[0] >= 0
@@ -236,6 +237,6 @@ def test_settings_are_json_and_rebuild_the_method():
         ({"kernel": "gaussian", "landmarks": 10**6}, "--landmarks"),
     ],
 )
-def test_bad_settings_name_their_flag(settings, flag):
-    with pytest.raises(InputError, match=flag):
+def test_bad_settings_name_their_keyword(settings, flag):
+    with pytest.raises(InputError, match=flag.replace("--", "`").replace("-", "_")):
         MinCEntropy(**settings)

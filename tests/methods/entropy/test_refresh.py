@@ -5,7 +5,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score as ari
 
 from streamclust._ext.rows import Rows
-from streamclust.methods.base import UNPLACED, Layout
+from streamclust.methods.base import UNPLACED, RowLayout
 from streamclust.methods.entropy import MinCEntropy
 from tests.methods.driver import MemoryDataset, fit, rows_of
 from tests.methods.entropy import tables
@@ -110,11 +110,11 @@ def test_a_refresh_may_bring_new_given_classes():
 def test_appended_rows_may_bring_new_items(objective):
     data, method = tables.planted(400)[0], MinCEntropy(clusters=5, objective=objective)
     learner, labels = fit(method, data)
-    learner = restored(method, learner, Layout(602))
+    learner = restored(method, learner, RowLayout(602))
     added = rows_of([[*data.table.slice(0, 1).items, 600], [601]])
     new = np.full(2, UNPLACED, dtype=np.int32)
     assert learner.assign(added, new) == 2
     assert new[0] == labels[0]
-    both = MemoryDataset(Rows.concatenate([data.table, added]), Layout(602))
+    both = MemoryDataset(Rows.concatenate([data.table, added]), RowLayout(602))
     assert_counts_match(learner, both.table, np.concatenate([labels, new]))
     assert learner.features.n.sum() == 402

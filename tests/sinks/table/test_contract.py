@@ -3,10 +3,10 @@ import uuid
 import pyarrow as pa
 import pytest
 
-from streamclust.resources import Resources
+from streamclust.db.server import Server
+from streamclust.runtime.resources import Resources
 from streamclust.sinks.table import TableSink
 from streamclust.sinks.table.generic import GenericWriter
-from streamclust.sources.database.server import Server
 from tests.sinks.contract import Destination, SinkContract
 
 pytest_plugins = ["tests.databases"]

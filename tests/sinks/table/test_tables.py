@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
 
+from streamclust.db.failures import StoppedError, TransientError
 from streamclust.errors import InputError, StreamclustError
-from streamclust.resources import Resources
+from streamclust.runtime.resources import Resources
 from streamclust.sinks.table import TableSink
-from streamclust.sources.database.failures import StoppedError, TransientError
 from tests.databases import tuples
 from tests.sinks.contract import Paused, labels, stream
 
@@ -252,7 +252,7 @@ def test_a_file_that_is_no_database_is_left_alone(tmp_path, form):
 
 KILLED = """
 import os, sys, pyarrow as pa
-from streamclust.resources import Resources
+from streamclust.runtime.resources import Resources
 from streamclust.sinks.table import TableSink
 
 batch = pa.record_batch({"row": range(70_000), "cluster": [0] * 70_000})

@@ -7,14 +7,10 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import registry
 from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
 
+from streamclust.db.address import database_file, database_location, is_database
 from streamclust.errors import InputError, StreamclustError
-from streamclust.resources import Resources
-from streamclust.sources.database import (
-    database_file,
-    database_location,
-    is_database,
-    open_database,
-)
+from streamclust.runtime.resources import Resources
+from streamclust.sources.database import open_database
 from streamclust.sources.source import Source
 from tests.sources.contract import rows_of
 
@@ -54,7 +50,7 @@ def test_tells_databases_from_other_sources(tmp_path, sqlite, duck):
 
 def test_asking_imports_no_database_library():
     code = (
-        "import sys; from streamclust.sources.database import is_database; "
+        "import sys; from streamclust.db.address import is_database; "
         "import streamclust.sinks.table; is_database('a.parquet'); is_database([]); "
         "sys.exit(len({'sqlalchemy', 'duckdb', 'psycopg', 'pymysql'} & set(sys.modules)))"
     )

@@ -1,9 +1,9 @@
 import pytest
 
-from streamclust.resources import Resources
-from streamclust.sources.database.address import Address
+from streamclust.db.address import Address
+from streamclust.db.server import Server
+from streamclust.runtime.resources import Resources
 from streamclust.sources.database.generic import GenericCursor
-from streamclust.sources.database.server import Server
 from tests.sources.contract import CursorContract
 
 pytest_plugins = ["tests.databases"]

@@ -10,13 +10,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from streamclust.db.address import Address
+from streamclust.db.failures import StoppedError, TransientError
+from streamclust.db.server import Server
 from streamclust.errors import StreamclustError
-from streamclust.resources import Resources
-from streamclust.sources.database.address import Address
-from streamclust.sources.database.failures import StoppedError, TransientError
+from streamclust.runtime.resources import Resources
+from streamclust.sources.database.boundaries import whole_runs
 from streamclust.sources.database.generic import GenericCursor
-from streamclust.sources.database.runs import whole_runs
-from streamclust.sources.database.server import Server
 from tests.sources.contract import rows_of
 
 pytest_plugins = ["tests.databases"]
@@ -175,8 +175,8 @@ def test_a_file_with_no_key_goes_by_row_number_while_it_is_unchanged(request, ki
 
 @given(st.lists(st.integers(0, 9), max_size=60).map(sorted), st.integers(1, 9))
 def test_a_stream_is_cut_only_between_keys(tmp_path, monkeypatch, keys, size):
-    monkeypatch.setattr("streamclust.sources.database.held._MOST_IN_MEMORY", 40)
-    monkeypatch.setattr("streamclust.sources.database.rows.CHUNK_BYTES", 20)
+    monkeypatch.setattr("streamclust.runtime.spill._MOST_IN_MEMORY", 40)
+    monkeypatch.setattr("streamclust.db.chunks.CHUNK_BYTES", 20)
     table = pa.table({"key": keys, "n": range(len(keys))})
     seen = []
     for batch, after in whole_runs(table.to_batches(size) if keys else [], [0], [0], tmp_path):
@@ -261,7 +261,7 @@ def test_an_interrupt_ends_a_sort_that_would_take_hours(database):
 
 def test_retries_end_and_an_interrupt_ends_their_wait(sqlite, monkeypatch, caplog):
     sqlite.create("things", pa.table({"n": [1]}))
-    monkeypatch.setattr("streamclust.sources.database.sqlite._BUSY_SECONDS", 0)
+    monkeypatch.setattr("streamclust.db.sqlite._BUSY_SECONDS", 0)
     with sqlite.open() as cursor:
         writer = sqlite.connect()
         writer.execute("BEGIN EXCLUSIVE")

@@ -1,8 +1,8 @@
 import pyarrow as pa
 import pytest
 
+from streamclust.db.tables import Table, find_table
 from streamclust.errors import InputError
-from streamclust.sources.database.tables import Table, find_table
 from tests.sources.contract import rows_of
 
 pytest_plugins = ["tests.databases"]
@@ -44,7 +44,7 @@ def test_finds_the_table_that_was_meant(text, found):
         ("lines", "Did you mean 'x.y.lines'"),
         ("twin", "could mean"),
         ("", "no table ''"),
-        (None, "several tables: .*'orders'.*--table"),
+        (None, "several tables: .*'orders'.*`table`"),
     ],
 )
 def test_says_what_there_is_instead(text, message):

@@ -160,7 +160,7 @@ def test_sqlite_text_that_is_not_utf8_is_named_and_leaves_no_lock(sqlite):
 
 
 def test_batches_of_long_values_are_bounded_in_bytes(database, monkeypatch):
-    monkeypatch.setattr("streamclust.sources.database.rows.CHUNK_BYTES", 100_000)
+    monkeypatch.setattr("streamclust.db.chunks.CHUNK_BYTES", 100_000)
     database.execute("CREATE TABLE things (id INT PRIMARY KEY, v TEXT)")
     database.insert("things", pa.table({"id": range(200), "v": [f"{n:5000}" for n in range(200)]}))
     with database.open() as cursor:

@@ -1,0 +1,1 @@
+"""Addresses, connections, names and failures of databases, for sources and sinks alike."""

@@ -1,0 +1,133 @@
+"""The row stream: the one way from a cursor to encoded rows.
+
+Fits, appends, predictions, comparisons, CARE and Dask's tasks all draw from it, so a value is the
+same item wherever it came from.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Self
+
+import pyarrow as pa
+
+from streamclust.encoding import screening
+from streamclust.encoding.encoder import Encoded, Encoder
+from streamclust.encoding.items import Items
+from streamclust.encoding.numbers import NumberReader
+from streamclust.encoding.roles import Roles
+from streamclust.errors import StreamclustError
+from streamclust.runtime.control import Control
+from streamclust.sources.cursor import Batch, Cursor, Position
+
+#: A batch is encoded so many cells at a time, which bounds the memory that this takes.
+_CELLS_AT_ONCE = 2_000_000
+
+
+class RowStream:
+    """Iterate over it once, inside a `with` block. Another thread reads ahead.
+
+    Args:
+        known: The items whose codes are taken already.
+        position, beyond: Where to begin: so many rows after a position of the cursor.
+        rows: How many rows came before that, for messages and progress.
+        keep: Filters each batch.
+        may_drop: Whether to stop encoding a column that turns out to be an identifier.
+        order_by: The columns that a database sorts by, if they are not the key.
+        numbers: Reads the numeric columns, if plain numbers are not enough.
+        piece_rows: The most rows to yield at once, for a caller to whom a row is much work.
+    """
+
+    def __init__(
+        self,
+        cursor: Cursor,
+        roles: Roles,
+        memory: int,
+        control: Control,
+        *,
+        known: Items | None = None,
+        position: Position = None,
+        beyond: int = 0,
+        rows: int = 0,
+        keep: Callable[[pa.RecordBatch], pa.RecordBatch] | None = None,
+        may_drop: bool = False,
+        order_by: Sequence[str] = (),
+        numbers: NumberReader | None = None,
+        piece_rows: int | None = None,
+    ) -> None:
+        self.roles, self.position, self.beyond, self.rows = roles, position, beyond, rows
+        #: An estimate of the rows that there will be.
+        self.total: int | None = None
+        #: Whether the last rows came from a batch that has a position.
+        self.has_position = False
+        #: Whether the cursor has raised an error. All the rows before it were yielded.
+        self.broken = False
+        self._cursor, self._memory, self._control = cursor, memory, control
+        self._known, self._numbers = known, numbers
+        self._keep, self._may_drop, self._piece_rows = keep, may_drop, piece_rows
+        self._peeked: deque[Batch] = deque()
+        key = order_by or roles.key
+        opened = cursor.read([*dict.fromkeys([*key, *roles.needed()])], key=key, position=position)
+        self._batches = control.ahead(iter(opened), cursor.interrupt)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._batches.close()
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        """Made late, since a look at the `head` may still take columns out of the roles."""
+        return Encoder(self.roles, self._memory, self._known, self._numbers)
+
+    @property
+    def at_position(self) -> bool:
+        """Whether `position` alone leads to the rows that are still to come."""
+        return self.has_position and not self.beyond
+
+    def head(self, rows: int) -> list[pa.RecordBatch]:
+        """The first batches as they were read, with at least so many rows if there are."""
+        while sum(len(batch.data) for batch in self._peeked) < rows:
+            if (batch := next(self._batches, None)) is None:
+                break
+            self._peeked.append(batch)
+        return [batch.data for batch in self._peeked]
+
+    def __iter__(self) -> Iterator[Encoded]:
+        to_skip = self.beyond
+        while (batch := self._next()) is not None:
+            data = self._keep(batch.data) if self._keep else batch.data
+            data, to_skip = data[to_skip:], max(0, to_skip - len(data))
+            step = self._piece_rows or max(1, _CELLS_AT_ONCE // max(1, data.num_columns))
+            for start in range(0, max(1, len(data)), step):
+                piece = data.slice(start, step)
+                part = self._encode(piece) if len(piece) else None
+                self.rows, self.beyond = self.rows + len(piece), self.beyond + len(piece)
+                self.has_position = batch.position is not None
+                if start + step >= len(data):
+                    self._passed(batch, to_skip)
+                if part is not None:
+                    yield part
+            self._control.check()
+
+    def _next(self) -> Batch | None:
+        try:
+            return self._peeked.popleft() if self._peeked else next(self._batches, None)
+        except StreamclustError:
+            self.broken = True
+            raise
+
+    def _encode(self, piece: pa.RecordBatch) -> Encoded:
+        vocabulary = self.encoder.vocabulary
+        before = len(vocabulary)
+        part = self.encoder.encode(piece, self._cursor.schema, self.rows)
+        if self._may_drop and len(vocabulary) > before:
+            screening.drop_overgrown(self.roles, vocabulary)
+        return part
+
+    def _passed(self, batch: Batch, still_to_skip: int) -> None:
+        if batch.position is not None:
+            self.position, self.beyond = batch.position, still_to_skip
+        if batch.progress:
+            self.total = max(self.rows, round(self.rows / batch.progress))

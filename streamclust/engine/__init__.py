@@ -1,0 +1,1 @@
+"""The resumable loop and the stages that run in it; prediction; CARE's scans."""

@@ -1,0 +1,1 @@
+"""The two scans around CARE's search, their job, and the findings."""

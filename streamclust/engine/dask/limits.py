@@ -1,0 +1,25 @@
+"""The methods and sources that workers can share."""
+
+from streamclust.encoding.roles import Roles
+from streamclust.errors import InputError
+from streamclust.methods.base import Method
+from streamclust.sources.cursor import Cursor
+from streamclust.sources.files.parquet import ParquetCursor
+
+
+def check_method(method: Method) -> None:
+    if not method._in_parts:
+        raise InputError(
+            "--scheduler runs CLOPE, SUBCAD and minCEntropy, but not the forward search, --unlike "
+            "or the Gaussian kernel. Leave it out for those."
+        )
+
+
+def in_parts(cursor: Cursor, roles: Roles) -> ParquetCursor:
+    """The cursor, if workers can each read a part of it."""
+    if not isinstance(cursor, ParquetCursor) or roles.lines:
+        raise InputError(
+            "--scheduler needs Parquet files with one row for each transaction: a wide table or "
+            "a list column. Export the rows so, or leave out --scheduler."
+        )
+    return cursor

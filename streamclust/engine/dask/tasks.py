@@ -1,0 +1,130 @@
+"""What a worker does with one part. Rows and labels stay in the job folder, on shared storage.
+
+A task writes only files with new names, so running it twice, or half, does no harm.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from streamclust._ext.features import Features
+from streamclust._ext.rows import Rows
+from streamclust.encoding.encoder import narrow
+from streamclust.encoding.items import Items
+from streamclust.encoding.projection import Codebook
+from streamclust.encoding.reservoir import Reservoir
+from streamclust.encoding.roles import Roles
+from streamclust.encoding.stream import RowStream
+from streamclust.encoding.values import Array
+from streamclust.errors import StreamclustError
+from streamclust.runtime.control import Control
+from streamclust.runtime.resources import Resources
+from streamclust.sources.files.parquet import ParquetPart
+from streamclust.store.files import DataFiles, FileRef
+from streamclust.store.manifest import Segment
+from streamclust.store.model_state import ModelState
+from streamclust.store.spool import SpoolReader, SpoolWriter, write_labels
+
+
+@dataclass(frozen=True)
+class Scanned:
+    """What a scan of one part changed."""
+
+    labels: list[FileRef | None]
+    moved: int
+    #: The rows that moved, counted in the clusters that they left and in those that they joined.
+    left: Features
+    joined: Features
+    #: The slots of `joined` that are clusters of this part's own making.
+    opened: NDArray[np.intp]
+
+
+def _check_shared(files: DataFiles) -> None:
+    if not files.path.is_dir():
+        raise StreamclustError(
+            f"A worker cannot see {files.path.parent}. The job folder and the source must be on "
+            "storage that every worker has at the same path."
+        )
+
+
+def read_part(
+    files: DataFiles, part: ParquetPart, first_row: int, roles: Roles, memory: int, may_drop: bool
+) -> tuple[list[Segment], Items, dict[str, str]]:
+    """Spool a part in codes of its own. Returns their names too, and the columns left out."""
+    _check_shared(files)
+    stream = RowStream(
+        part.cursor(), roles.copy(), memory, Control(), rows=first_row, may_drop=may_drop
+    )
+    with stream, SpoolWriter(files) as writer:
+        for encoded in stream:
+            writer.add(encoded)
+        return writer.drain(), stream.encoder.items(), stream.roles.left_out
+
+
+def recode_part(
+    files: DataFiles, segments: list[Segment], codes: NDArray[np.uint32]
+) -> list[Segment]:
+    """Write a part's rows again in the codes of the whole source."""
+    if np.array_equal(codes, np.arange(len(codes))):
+        return segments
+    codes, recoded = narrow(codes, int(codes.max())), []
+    for segment in segments:
+        rows = files.read_batch(segment.items)
+        lists: Array = rows["items"]
+        lists = pa.ListArray.from_arrays(lists.offsets, pa.array(codes).take(lists.values))
+        recoded.append(
+            replace(segment, items=files.write_table("items", rows.set_column(0, "items", lists)))
+        )
+    return recoded
+
+
+def _rows(part: SpoolReader, codebook: Codebook) -> Iterator[Rows]:
+    _check_shared(part.files)
+    return (block.rows for block in part.blocks(codebook))
+
+
+def count_part(part: SpoolReader, codebook: Codebook) -> NDArray[np.int64]:
+    counts = np.zeros(len(codebook.items), np.int64)
+    for rows in _rows(part, codebook):
+        rows.count_items(counts)
+    return counts
+
+
+def sample_part(
+    part: SpoolReader, codebook: Codebook, size: int, seed: int, first_row: int, share: float
+) -> Reservoir:
+    """Only the rows among the lowest `share` of all priorities, so that little has to travel."""
+    reservoir = Reservoir(size, seed, share)
+    for rows in _rows(part, codebook):
+        reservoir.offer(rows, first_row)
+        first_row += len(rows)
+    return reservoir
+
+
+def scan_part(part: SpoolReader, model: FileRef, resources: Resources) -> Scanned:
+    """Scan a part as if no other were being scanned."""
+    _check_shared(part.files)
+    state = ModelState.from_arrays(part.files.read_arrays(model), resources)
+    learner = state.learner
+    left, joined = (Features(learner.features.items, 0, resources.for_features) for _ in range(2))
+    refs, moved = [], 0
+    for index, blocks in groupby(part.blocks(state.codebook), lambda block: block.segment):
+        segment, moved_before = part.segments[index], moved
+        for block in blocks:
+            labels = block.labels[block.start : block.start + len(block.rows)]
+            before = labels.copy()
+            if not (moved_here := learner.assign(block.rows, labels)):
+                continue
+            moved += moved_here
+            stayed = labels == before
+            for features, slots in ((left, before), (joined, labels)):
+                features.resize(learner.features.slots)
+                features.add(block.rows, np.where(stayed, np.int32(-1), slots))
+        refs.append(
+            write_labels(part.files, block.labels) if moved > moved_before else segment.labels
+        )
+    return Scanned(refs, moved, left, joined, learner.opened())

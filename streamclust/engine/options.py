@@ -1,0 +1,116 @@
+"""The limits and the output of a job: all that may change from one command to the next."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any, TypedDict
+
+from streamclust.db.address import database_location
+from streamclust.errors import InputError
+from streamclust.runtime import units
+from streamclust.runtime.control import Control
+from streamclust.runtime.names import suggestion
+from streamclust.runtime.resources import DEFAULT_MEMORY, Resources, processors
+
+#: The interpreter, the libraries and a few batches take this much before any work is done.
+LEAST_MEMORY = 128_000_000
+
+
+class OutputArguments(TypedDict, total=False):
+    """The keyword arguments of whatever writes labels."""
+
+    memory: str | int
+    threads: int | None
+    scheduler: Any
+    output: str | os.PathLike[str] | None
+    output_table: str | None
+    output_url: Any
+
+
+class OptionArguments(OutputArguments, total=False):
+    """The keyword arguments of `Job`."""
+
+    max_scans: int
+    tolerance: float
+    time_limit: str | float | None
+    checkpoint_every: str | float
+    append_only: bool
+
+
+def refuse_unknown(given: Iterable[str], arguments: type) -> None:
+    known = list(arguments.__annotations__)
+    if strange := sorted(set(given).difference(known)):
+        raise InputError(f"There is no option {strange[0]!r}.{suggestion(strange[0], known)}")
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    max_scans: int = 20
+    tolerance: float = 0.0001
+    time_limit: float | None = None
+    checkpoint_every: float = 30.0
+    memory: int = DEFAULT_MEMORY
+    threads: int | None = None
+    append_only: bool = False
+    scheduler: Any = None
+    output: str | None = None
+    output_table: str | None = None
+    #: A URL or an engine, so it may hold a password and is never stored as it is.
+    output_url: Any = None
+
+    @classmethod
+    def parse(cls, **given: Any) -> "RunOptions":
+        """From values as users give them, such as "90m" or a Path."""
+        refuse_unknown(given, OptionArguments)
+        if given.get("append_only") not in (None, True, False):
+            raise InputError(f"append_only is True or False, not {given['append_only']!r}.")
+        for name in ("time_limit", "checkpoint_every"):
+            if given.get(name) is not None:
+                given[name] = units.duration(given[name], units.flag(name))
+        if "memory" in given:
+            given["memory"] = units.size(given["memory"], "--memory")
+        if given.get("output") is not None:
+            given["output"] = str(Path(given["output"]).expanduser().absolute())
+        for name in ("max_scans", "threads"):
+            if (value := given.get(name)) is not None:
+                given[name] = units.whole_number(value, name, 1)
+        if (share := given.get("tolerance")) is not None:
+            if not isinstance(share, Real) or not 0 <= float(share) < 1:
+                raise InputError(
+                    f"--tolerance is a share of the rows, from 0 up to 1, not {share!r}."
+                )
+            given["tolerance"] = float(share)
+        return cls(**{name: value for name, value in given.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        if self.memory < LEAST_MEMORY:
+            raise InputError(
+                f"No job fits in {self.memory:,} bytes. Give --memory at least "
+                f"{LEAST_MEMORY // 10**6}MB, with its unit."
+            )
+        if self.output and self.output_table:
+            raise InputError("Give --output or --output-table, not both.")
+        if self.output_url is not None and not self.output_table:
+            raise InputError("--output-url needs --output-table, to name the table there.")
+
+    def control(self) -> Control:
+        return Control(time_limit=self.time_limit, checkpoint_every=self.checkpoint_every)
+
+    def resources(self, scratch: Path | None) -> Resources:
+        return Resources(self.memory, self.threads or processors(), scratch, self.scheduler)
+
+    def remembered(self) -> dict[str, Any]:
+        """What `Job.open` starts from. A time limit, threads and workers belong to one command."""
+        names = (
+            "max_scans",
+            "tolerance",
+            "checkpoint_every",
+            "memory",
+            "append_only",
+            "output",
+            "output_table",
+        )
+        url = None if self.output_url is None else database_location(self.output_url)
+        return {name: getattr(self, name) for name in names} | {"output_url": url}

@@ -1,0 +1,97 @@
+"""An --append-only run: only new rows are read, and one scan places them."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+
+from streamclust.encoding import keys as key_tools
+from streamclust.engine import check, finish, read, scan, screen
+from streamclust.engine.context import roles_used
+from streamclust.engine.plans.refresh import Refresh
+from streamclust.errors import InputError
+from streamclust.runtime.arrays import is_text
+from streamclust.runtime.names import listing
+from streamclust.sources.cursor import Cursor
+from streamclust.store.manifest import Run, SourceRows
+from streamclust.store.model_state import ModelState
+from streamclust.store.spool import alike
+
+
+class Append(Refresh):
+    kind = "append"
+    _after_start = "scan"
+
+    def new_run(self, settings: dict[str, Any], *, shared: bool) -> Run:
+        run, last = super().new_run(settings, shared=False), copy.deepcopy(self.before.read)
+        run.read = SourceRows(last.roles, spool=last.spool, notices=last.notices)
+        run.first_segment = len(last.spool.segments)
+        return run
+
+    def scan(self) -> None:
+        scan.scan_in_order(self.context)
+        scan.record_scan(self.context)
+        self.context.run.clusters.converged = self.before.clusters.converged
+        self.context.run.stage = "done"
+
+    def done(self) -> None:
+        finish.conclude(self.context, finish.result_of(self.context, self.before), self.before)
+
+    def _spool(self, cursor: Cursor) -> None:
+        context, position = self.context, self.before.read.position
+        roles = screen.roles_for(context, cursor, None)
+        if cursor.appends(roles.key) and position is not None:
+            self._doubt_order(cursor, roles.key)
+            read.spool_in_order(context, cursor, roles, start=position)
+        else:
+            read.spool_in_order(context, cursor, roles, keep=self._above_last(cursor, roles.key))
+
+    def _doubt_order(self, cursor: Cursor, key: list[str]) -> None:
+        if self.context.source._is_database and (
+            len(key) > 1 or is_text(cursor.schema.field(key[0]).type)
+        ):
+            self.context.notice(
+                f"--append-only takes only the rows that the database sorts after the last "
+                f"{listing(key)}. Text and composite keys often do not rise in that order: "
+                "'1000' comes before '999'."
+            )
+
+    def _above_last(
+        self, cursor: Cursor, key: list[str]
+    ) -> Callable[[pa.RecordBatch], pa.RecordBatch]:
+        if not key:
+            raise InputError(
+                f"--append-only cannot tell which rows of {cursor.name} are new. It needs a key "
+                "that rises, or a folder of Parquet files."
+            )
+        old = self.context.rows(self.before)
+        schema, by_length = old.key_schema(), key_tools.digit_columns(old.key_batches())
+        last = key_tools.greatest(old.key_batches(), by_length)
+
+        def keep(batch: pa.RecordBatch) -> pa.RecordBatch:
+            keys = key_tools.key_columns(batch, key, cursor.schema, 0)
+            assert keys is not None
+            order = key_tools.ordering(alike([keys], schema)[0], by_length)
+            return batch.filter(pa.array(key_tools.compare(order, last) > 0))
+
+        return keep
+
+    def _check_rows(self) -> None:
+        # Even grouped lines can repeat a key here: they may be more lines of an old basket.
+        if roles_used(self.context.run).key:
+            cure = "--append-only cannot change a row that it has seen, so run once without it"
+            check.refuse_repeated_keys(self.context, cure)
+
+    def _compare(self) -> bool:
+        run = self.context.run
+        run.changes = {"added": run.new_rows, "updated": 0, "removed": 0}
+        if not run.new_rows:
+            self._keep_result(in_step=True)
+        return not run.new_rows
+
+    def _first_model(self) -> ModelState:
+        """The last model, with room for the items that the new rows brought."""
+        model = self.context.load_model(self.before, self.context.rows().items())
+        return replace(model, numbers=None)

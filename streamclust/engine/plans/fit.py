@@ -1,0 +1,113 @@
+"""A first fit: read, group, check, start, scan until few rows move, and number the clusters."""
+
+from datetime import UTC, datetime
+from functools import partial
+from typing import Any, ClassVar
+
+from streamclust.engine import check, finish, read, scan, screen, start, unlike
+from streamclust.engine.context import Context, blaming_rows, roles_used
+from streamclust.engine.dask.dataset import PartsDataset
+from streamclust.engine.dask.read import spool_parts
+from streamclust.engine.dask.scan import scan_parts
+from streamclust.engine.dataset import SpoolDataset
+from streamclust.runtime.units import plural
+from streamclust.sources.cursor import Cursor
+from streamclust.store.manifest import Kind, Result, Run, SourceRows, Stage
+from streamclust.store.model_state import ModelState
+
+
+class Fit:
+    """A method for each stage, which ends by entering the next."""
+
+    kind: ClassVar[Kind] = "fit"
+    #: The stage that follows the check, and the one that follows the start.
+    _after_check: ClassVar[Stage] = "start"
+    _after_start: ClassVar[Stage] = "scan"
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+
+    @property
+    def before(self) -> Result | None:
+        """The result that the run goes on from."""
+        return None
+
+    def new_run(self, settings: dict[str, Any], *, shared: bool) -> Run:
+        """`shared` is whether workers take part."""
+        number = 1 + max((each["number"] for each in self.context.manifest.history), default=0)
+        started = datetime.now(UTC).isoformat(timespec="seconds")
+        rows = SourceRows(parts=[] if shared else None)
+        return Run(number, self.kind, settings, started, read=rows)
+
+    def read(self) -> None:
+        context = self.context
+        again = partial(self.new_run, context.run.settings, shared=self._shared)
+        read.read(context, self._spool, again)
+        context.enter("group" if context.run.at.lines else "check")
+
+    def group(self) -> None:
+        read.group(self.context)
+        self.context.enter("check")
+
+    def check(self) -> None:
+        self.context.control.report("check")
+        if self.context.run.new_segments:
+            with blaming_rows():
+                self._check_rows()
+                unlike.join_other_jobs(self.context)
+        self.context.enter(self._after_check)
+
+    def start(self) -> None:
+        self.context.control.report("start")
+        with blaming_rows():
+            model = self._first_model()
+        start.adopt_model(self.context, model)
+        self.context.enter(self._after_start)
+
+    def scan(self) -> None:
+        context, run = self.context, self.context.run
+        (scan_parts if self._shared else scan.scan_in_order)(context)
+        scan.record_scan(context)
+        if run.clusters.converged or scan.used_up(run, context.options.max_scans):
+            run.stage = "done"
+        else:
+            context.save_model()
+            context.commit()
+
+    def done(self) -> None:
+        context, clusters = self.context, self.context.run.clusters
+        result = finish.result_of(context, self.before)
+        if not clusters.converged:
+            context.warn(
+                f"No convergence: scan {len(clusters.scans)}, the last allowed, still moved "
+                f"{plural(clusters.scans[-1].moved, 'row')}. Raise --max-scans or --tolerance."
+            )
+        finish.conclude(context, result, self.before)
+
+    @property
+    def _shared(self) -> bool:
+        return self.context.run.read.parts is not None
+
+    @property
+    def _may_drop(self) -> bool:
+        """Whether a column may yet be left out. One that a job has used keeps its meaning."""
+        return self.before is None and not self.context.source.columns
+
+    def _spool(self, cursor: Cursor) -> None:
+        before = roles_used(self.before) if self.before else None
+        roles = screen.roles_for(self.context, cursor, before)
+        spool = spool_parts if self._shared else read.spool_in_order
+        spool(self.context, cursor, roles, before=before, may_drop=self._may_drop and roles.wide)
+
+    def _check_rows(self) -> None:
+        roles = roles_used(self.context.run)
+        if roles.key and not roles.lines:  # grouping makes keys unique
+            cure = "choose a unique --key, or add --item if the table has one line per item"
+            check.refuse_repeated_keys(self.context, cure)
+        screen.screen_all(self.context, may_drop=self._may_drop)
+
+    def _first_model(self) -> ModelState:
+        context = self.context
+        survey = partial(PartsDataset if self._shared else SpoolDataset, context)
+        before = context.load_model(self.before) if self.before else None
+        return start.initialised(context, survey, before)

@@ -1,0 +1,227 @@
+"""Streams any source through a fitted model."""
+
+import tempfile
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from streamclust.db.address import database_file
+from streamclust.encoding.encoder import Encoded, Encoder
+from streamclust.encoding.items import Items
+from streamclust.encoding.lines import group_lines
+from streamclust.encoding.projection import Projection
+from streamclust.encoding.roles import Roles, roles_like
+from streamclust.encoding.stream import RowStream
+from streamclust.engine.dask.limits import in_parts
+from streamclust.engine.labeller import Labeller
+from streamclust.engine.loop import log
+from streamclust.engine.options import RunOptions
+from streamclust.engine.publish import refuse_overwriting, sink_for, write
+from streamclust.errors import InputError
+from streamclust.runtime.control import Control
+from streamclust.runtime.names import listing
+from streamclust.runtime.resources import UNBOUNDED, Resources
+from streamclust.runtime.scratch import with_scratch
+from streamclust.runtime.workers import workers_at
+from streamclust.sources.cursor import Cursor
+from streamclust.sources.files.parquet import ParquetPart
+from streamclust.sources.source import Source
+from streamclust.sources.tidy import tidied
+from streamclust.store.files import DataFiles
+from streamclust.store.folder import JobFolder
+from streamclust.store.manifest import Spool
+from streamclust.store.model_state import ModelState
+from streamclust.store.settings import source_from
+from streamclust.store.spool import SpoolReader, SpoolWriter, alike
+
+#: Unknown items are given codes too, and forgotten whenever there are so many.
+_MOST_UNKNOWN = 100_000
+
+
+def predict(
+    labeller: Labeller, source: Source, resources: Resources, control: Control
+) -> pa.RecordBatchReader:
+    """The first batch is made at once, so that a wrong source fails here and not in the reader."""
+    batches = _batches(labeller, _as_fitted(source, labeller.model), resources, control)
+    first = next(batches)
+    rest = (alike([batch], first.schema)[0] for batch in batches)
+    return pa.RecordBatchReader.from_batches(first.schema, chain([first], rest))
+
+
+def predict_to(
+    labeller: Labeller,
+    source: Source,
+    options: RunOptions,
+    control: Control,
+    folder: JobFolder | None,
+) -> None:
+    """Write the labels where `options` says, and spill there too. `folder` is the model's job."""
+    if options.output:
+        refuse_overwriting(source_from(labeller.model.settings), options.output)
+    with with_scratch(options.resources(None), _output_file(source, options)) as resources:
+        sink = sink_for(source, options, resources, folder)
+        if sink is None:
+            raise InputError("Say where the labels go, with --output or --output-table.")
+        control.call(sink.check, sink.interrupt)
+        labels = predict(labeller, source, resources, control)
+        # A database file cannot be read and written at once, so a table is written afterwards.
+        with nullcontext(labels) if options.output else _spilled(labels, resources, control) as out:
+            write(out, sink, control)
+
+
+def _output_file(source: Source, options: RunOptions) -> Path | None:
+    if options.output:
+        return Path(options.output)
+    if options.output_url is not None:
+        return database_file(options.output_url)
+    return database_file(source.data) if source._is_database else None
+
+
+@contextmanager
+def _spilled(
+    labels: pa.RecordBatchReader, resources: Resources, control: Control
+) -> Iterator[pa.RecordBatchReader]:
+    """The same labels from a temporary file, once the source has been read and closed."""
+    with tempfile.TemporaryFile(dir=resources.scratch) as file:
+        with pa.ipc.new_stream(file, labels.schema) as writer:
+            done = 0
+            for batch in labels:
+                writer.write(batch)
+                done += len(batch)
+                control.report("read", done)
+        file.seek(0)
+        yield pa.ipc.open_stream(file)
+
+
+def _as_fitted(source: Source, model: ModelState) -> Source:
+    """Read a text file in the form of the one that was fitted, unless told otherwise."""
+    if not source._is_text:
+        return source
+    names = ("no_header", "delimiter", "encoding", *(() if source.item else ("baskets",)))
+    return replace(source, **{n: getattr(source, n) or model.settings[n] for n in names})
+
+
+def _batches(
+    labeller: Labeller, source: Source, resources: Resources, control: Control
+) -> Iterator[pa.RecordBatch]:
+    model = labeller.model
+    with ExitStack() as stack:
+        if resources.scratch is None:
+            resources = stack.enter_context(with_scratch(resources))
+        cursor = stack.enter_context(source._reading(resources, control))
+        roles = roles_like(model.roles, source, cursor)
+        if model.roles.key and not roles.key:
+            log.warning(
+                f"The key {listing(model.roles.key)} is not in {cursor.name}, so the labels have "
+                "`row`."
+            )
+        if "score" in map(str.casefold, roles.key):
+            raise InputError("The key column 'score' has the name that the scores need. Rename it.")
+        # Reading starts from the model's own items, so a higher code is an unknown item.
+        items = model.codebook.items
+        known = items.select(np.ones(len(items), bool), model.roles.item_columns)
+        meant = known
+        if source._is_text and not roles.tidy:
+            known, meant = _with_tidy_twins(known)
+        labelled = partial(_labelled, labeller, Projection(meant, model.codebook))
+        tasks: Iterator[Callable[[], list[pa.RecordBatch]]]
+        if resources.scheduler is None:
+            encoded = stack.enter_context(
+                closing(_encoded(cursor, roles, known, resources, control))
+            )
+            tasks = (partial(labelled, [part]) for part in encoded)
+        else:
+            each = partial(_on_worker, labelled, roles, known, resources.for_task())
+            tasks = (partial(each, part) for part in in_parts(cursor, roles).parts())
+        done = 0
+        for batches in stack.enter_context(workers_at(resources, control)).ordered(tasks):
+            for batch in batches:
+                rows = np.arange(done, done + len(batch), dtype=np.int64)
+                yield batch if roles.key else batch.add_column(0, "row", pa.array(rows))
+                done += len(batch)
+        if not done:
+            raise InputError(f"There are no rows in {cursor.name}: it is empty.")
+
+
+def _with_tidy_twins(known: Items) -> tuple[Items, Items]:
+    """For a model whose items were not trimmed, as the values of a text file always are.
+
+    Gives the items followed by the trimmed forms that they lack, and the item that each stands for.
+    """
+    encoder = Encoder(Roles(columns=list(known.columns)), UNBOUNDED.memory, known)
+    codes = encoder.take_in(replace(known, values=tidied(known.values)))
+    twins, first = np.unique(codes, return_index=True)
+    meant = np.concatenate([np.arange(len(known)), first[twins >= len(known)]])
+    return encoder.items(), Items(known.columns, known.column_of[meant], known.values.take(meant))
+
+
+def _labelled(
+    labeller: Labeller, projection: Projection, parts: Iterable[Encoded]
+) -> list[pa.RecordBatch]:
+    batches = []
+    for part in parts:
+        clusters, scores = labeller.label(projection.rows(part.rows))
+        batch = pa.record_batch({"cluster": clusters, "score": scores})
+        if part.keys is not None:
+            fields = [*part.keys.schema, *batch.schema]
+            batch = pa.record_batch([*part.keys.columns, *batch.columns], schema=pa.schema(fields))
+        batches.append(batch)
+    return batches
+
+
+def _on_worker(
+    labelled: Callable[[Iterable[Encoded]], list[pa.RecordBatch]],
+    roles: Roles,
+    known: Items,
+    resources: Resources,
+    part: ParquetPart,
+) -> list[pa.RecordBatch]:
+    return labelled(_encoded(part.cursor(), roles, known, resources, Control()))
+
+
+def _encoded(
+    cursor: Cursor, roles: Roles, known: Items, resources: Resources, control: Control
+) -> Generator[Encoded, None, None]:
+    """The source's rows in the codes of `known`, with a warning if those are of little use."""
+    rows = items = unknown = 0
+    example = ""
+    with RowStream(
+        cursor, roles, resources.memory, control, known=None if roles.lines else known
+    ) as stream:
+        encoder, parts = stream.encoder, iter(stream)
+        if roles.lines:
+            encoder = Encoder(replace(roles, lines=False), resources.memory, known)
+            parts = _grouped(stream, encoder, resources, control)
+        for part in parts:
+            yield part
+            codes = part.items.values.to_numpy()
+            strangers = codes[codes >= len(known)]
+            if len(strangers) and not unknown:
+                example = encoder.items().names(strangers[:1])[0]
+            rows, items, unknown = rows + len(part), items + len(codes), unknown + len(strangers)
+            if not roles.lines and len(encoder.vocabulary) > len(known) + _MOST_UNKNOWN:
+                encoder.forget(known)
+    if unknown > (rows if roles.wide else items) / 2:
+        log.warning(
+            f"{unknown / items:.0%} of the values in {cursor.name} are new to the model, such as "
+            f"{example!r}. Check that they are written as they were for the fit."
+        )
+
+
+def _grouped(
+    stream: RowStream, encoder: Encoder, resources: Resources, control: Control
+) -> Iterator[Encoded]:
+    assert resources.scratch is not None
+    lines = SpoolReader(DataFiles(resources.scratch), Spool())
+    with SpoolWriter(lines.files) as writer:
+        for part in stream:
+            writer.add(part)
+        lines.spool.segments += writer.drain()
+    if lines.segments:
+        yield from group_lines(lines.lines, stream.encoder.items(), encoder, resources, control)

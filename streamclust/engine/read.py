@@ -1,0 +1,144 @@
+"""Reads the source once, encodes it and spools it; and groups spooled lines into baskets."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import asdict, replace
+
+import pyarrow as pa
+
+from streamclust.encoding.encoder import Encoder
+from streamclust.encoding.lines import group_lines
+from streamclust.encoding.roles import Roles
+from streamclust.encoding.stream import RowStream
+from streamclust.engine.context import Context, blaming_rows, roles_used
+from streamclust.engine.loop import log
+from streamclust.engine.screen import screen_head
+from streamclust.errors import InputError, StreamclustError
+from streamclust.runtime.units import plural
+from streamclust.sources.cursor import Cursor, Position
+from streamclust.store.manifest import Run, Spool
+from streamclust.store.spool import SpoolReader, SpoolWriter
+
+_ATTEMPTS = 3
+
+
+def read(context: Context, spool: Callable[[Cursor], None], new_run: Callable[[], Run]) -> None:
+    """Have `spool` do the reading, and again in a `new_run` if the source changes under it."""
+
+    def start_over(why: str) -> None:
+        log.warning(why)
+        context.manifest.run = new_run()
+        context.commit()
+        context.writer.tidy()
+
+    for _ in range(_ATTEMPTS):
+        with context.source._reading(context.resources, context.control) as cursor:
+            fingerprint = cursor.fingerprint()
+            if context.run.resumable and context.run.read.fingerprint != fingerprint:
+                start_over("The source changed since the read began, so it is read afresh.")
+            elif context.run.at.reading and not context.run.resumable:
+                start_over("The last read left no position to go on from, so it starts again.")
+            run = context.run
+            run.read.fingerprint = fingerprint
+            try:
+                spool(cursor)
+                if not (run.rows_read or run.read.spool.rows):
+                    raise InputError(
+                        f"There are no rows in {cursor.name}: it is empty. Nothing was changed."
+                    )
+            except InputError:
+                if cursor.fingerprint() == fingerprint:
+                    with blaming_rows():
+                        raise
+            if cursor.fingerprint() == fingerprint:
+                log.info("Read %s.", plural(run.rows_read, "line" if run.at.lines else "row"))
+                return
+        start_over("The source changed while it was read, so it is read afresh.")
+    raise StreamclustError(
+        f"The source changed during each of {_ATTEMPTS} reads. Earlier results are safe; run again "
+        "when nothing is writing to it."
+    )
+
+
+def spool_in_order(
+    context: Context,
+    cursor: Cursor,
+    roles: Roles,
+    *,
+    before: Roles | None = None,
+    may_drop: bool = False,
+    start: Position = None,
+    keep: Callable[[pa.RecordBatch], pa.RecordBatch] | None = None,
+) -> None:
+    """Spool the rows after the run's position, or if it has none yet, those after `start`."""
+    run = context.run
+    if roles.lines and run.at.lines is None:
+        run.at.lines = Spool()
+    spool = run.at.lines or run.read.spool
+    run.at.reading = True
+    context.commit()
+    stream = RowStream(
+        cursor,
+        roles,
+        context.options.memory,
+        context.control,
+        known=SpoolReader(context.files, spool, roles.columns).items()
+        if spool.vocabulary
+        else None,
+        position=start if run.read.position is None else run.read.position,
+        rows=run.rows_read,
+        keep=keep,
+        may_drop=may_drop,
+    )
+
+    def save() -> None:
+        writer.add_to(spool, stream.encoder)
+        run.read.roles = asdict(roles)
+        run.read.position, run.clusters.items = stream.position, len(stream.encoder.vocabulary)
+
+    steps = context.steps("read", save, done=stream.rows, ready=lambda: stream.at_position)
+    with stream, SpoolWriter(context.files) as writer, steps as step:
+        if run.read.roles is None:
+            screen_head(context, stream, before, cursor.name)
+        try:
+            for part in stream:
+                writer.add(part)
+                step(stream.rows, stream.total)
+        except StreamclustError:
+            if stream.broken and stream.at_position:
+                context.checkpoint(save)
+            raise
+        save()
+    run.at.reading = False
+
+
+def group(context: Context) -> None:
+    run, lines = context.run, context.run.at.lines
+    assert lines is not None
+    if lines.segments:
+        spool, staged = run.read.spool, SpoolReader(context.files, lines)
+        known = context.rows().items() if spool.vocabulary else None
+        encoder = Encoder(replace(roles_used(run), lines=False), context.options.memory, known)
+        done = run.new_rows
+        baskets = group_lines(
+            staged.lines, staged.items(), encoder, context.resources, context.control, done
+        )
+
+        def save() -> None:
+            writer.add_to(spool, encoder)
+            run.clusters.items = len(encoder.vocabulary)
+
+        steps = context.steps("group", save, done=done)
+        with SpoolWriter(context.files) as writer, steps as step, closing(baskets):
+            for part in baskets:
+                writer.add(part)
+                step(done := done + len(part))
+            save()
+        log.info("Grouped them into %s.", plural(done, "basket"))
+        if 1 < spool.rows == done == lines.rows:
+            context.notice(
+                f"No two lines have the same key, so each basket is one whole value of "
+                f"{encoder.roles.item!r}. Check --key; and if the values are lists written as "
+                "text, split them into a list column or into lines first."
+            )
+    run.at.lines = None

@@ -1,0 +1,91 @@
+"""A job's state, read from its manifest alone, so that it is quick and works during a run."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+from streamclust.runtime.control import Progress
+from streamclust.store.folder import JobFolder
+from streamclust.store.manifest import Manifest, Run, Scan, read_manifest
+
+State = Literal["running", "paused", "done", "failed"]
+
+
+@dataclass(frozen=True)
+class Status:
+    """The fields of `streamclust status --json`; docs/command-line.md explains each."""
+
+    state: State
+    rows: int
+    items: int
+    clusters: int
+    converged: bool
+    scans: list[Scan]
+    method: str | None
+    summary: str
+    details: dict[str, Any]
+    sizes: dict[int, int]
+    unchanged: bool
+    progress: dict[str, Any] | None
+    output: str | None
+    warnings: list[str]
+    error: str | None
+    runs: list[dict[str, Any]]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def state_of(*, running: bool, error: str | None, done: bool) -> State:
+    return "running" if running else "failed" if error else "done" if done else "paused"
+
+
+def status_of(folder: JobFolder, *, running: bool | None = None) -> Status:
+    running = folder.is_locked() if running is None else running
+    manifest = read_manifest(folder)
+    run, result = manifest.run, manifest.result
+    done = run is None and result is not None and manifest.published
+    # Until a refresh has clusters of its own, the last result's are the job's.
+    current = run.so_far() if run and (run.clusters.scans or not result) else None
+    shown = current or result or Run(0, "fit", {}, "").so_far()
+    clusters = shown.clusters
+    return Status(
+        state=state_of(running=running, error=manifest.error, done=done),
+        rows=shown.read.spool.rows,
+        items=clusters.items,
+        clusters=clusters.scans[-1].clusters if current and clusters.scans else len(shown.sizes),
+        converged=clusters.converged,
+        scans=clusters.scans,
+        method=shown.settings.get("method"),
+        summary=clusters.summary,
+        details=clusters.details,
+        sizes=_by_number(shown.sizes),
+        unchanged=bool(run is None and manifest.history and manifest.history[-1]["unchanged"]),
+        progress=_public((folder.progress() if running else None) or _checkpointed(manifest)),
+        output=manifest.options.get("output") or manifest.options.get("output_table"),
+        warnings=shown.read.notices + clusters.warnings,
+        error=None if running else manifest.error,
+        runs=[run | {"sizes": _by_number(run["sizes"])} for run in manifest.history],
+    )
+
+
+def _by_number(sizes: dict[str, int]) -> dict[int, int]:
+    return {int(number): size for number, size in sizes.items()}
+
+
+def _public(progress: dict[str, Any] | None) -> dict[str, Any] | None:
+    if progress is None:
+        return None
+    shown = {name: progress[name] for name in ("stage", "done", "total")}
+    return shown | ({"scan": progress["scan"]} if progress.get("scan") else {})
+
+
+def _checkpointed(manifest: Manifest) -> dict[str, Any] | None:
+    """Where the next command will go on from."""
+    run = manifest.run
+    if run is None:
+        waiting = manifest.result is not None and not manifest.published
+        return {"stage": "publish", "done": 0, "total": None} if waiting else None
+    if run.stage in ("scan", "carry"):
+        return asdict(Progress(run.stage, run.rows_scanned, run.new_rows, scan=run.scan_number))
+    read = {"read": run.rows_read, "group": run.new_rows}
+    return {"stage": run.stage, "done": read.get(run.stage, 0), "total": None}

@@ -1,0 +1,1 @@
+"""Control, threads, budgets, scratch space, atomic writes and wording."""

@@ -1,0 +1,170 @@
+"""Decoding one Parquet file in flat memory."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from streamclust.errors import InputError
+from streamclust.runtime.arrays import BATCH_BYTES, BATCH_ROWS, convert, plain, record_batch
+from streamclust.sources.files.fileset import reading
+
+# A reader's dictionary keeps every value of its row group, and is copied into each batch.
+_LARGEST_DICTIONARY = 4 << 20
+# Shared by the columns, each of which buffers its own reads.
+_BUFFER_BYTES = 8 << 20
+# Lists can be far longer in one stretch of a row group than its average says.
+_FIRST_LIST_ROWS = 1 << 8
+_WARY_LIST_ROWS = 1 << 12
+_MOST_LIST_GROWTH = 4
+
+
+@contextmanager
+def decoding(path: Path) -> Iterator[None]:
+    """Name the file in what Arrow raises."""
+    with reading(path):
+        try:
+            yield
+        except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+            if isinstance(error, MemoryError) or getattr(error, "errno", None):
+                raise
+            cause = ascii(str(error).strip().partition("\n")[0].rstrip("."))[1:-1]
+            if isinstance(error, NotImplementedError) or cause.startswith("Not yet implemented"):
+                raise InputError(
+                    f"{path} uses a feature of Parquet that Arrow cannot decode ({cause}). "
+                    "Export it again with default settings."
+                ) from error
+            raise InputError(
+                f"{path} is truncated or corrupt, or is not Parquet ({cause}). "
+                "Copy or export it again."
+            ) from error
+
+
+def is_all_null(path: Path, column: str) -> bool:
+    """Whether the file's statistics show that a column holds no value."""
+    with decoding(path), _glance(path) as file:
+        leaves = _leaves(file, [column])
+        groups = [at for at in range(file.num_row_groups) if file.metadata.row_group(at).num_rows]
+        chunks = (chunk for at in groups for chunk in _chunks(file.reader, at, leaves).values())
+        return all(
+            chunk.statistics is not None and chunk.statistics.null_count == chunk.num_values
+            for chunk in chunks
+        )
+
+
+def decode(path: Path, groups: range, wanted: pa.Schema, skip: int) -> Iterator[pa.RecordBatch]:
+    """Yield the rows of `groups` after the first `skip`, as the columns and types `wanted`."""
+    with decoding(path), pa.OSFile(str(path), "r") as source:
+        file = _glance(source)
+        decoder = _Decoder(source, file, wanted)
+        for group in groups:
+            rows = file.metadata.row_group(group).num_rows
+            done = min(skip, rows)
+            skip -= done
+            while done < rows:
+                for batch in decoder.read(group, done):
+                    done += batch.num_rows
+                    yield batch
+
+
+class _Decoder:
+    def __init__(self, source: pa.NativeFile, file: pq.ParquetFile, wanted: pa.Schema) -> None:
+        self._source = source
+        self._metadata = file.metadata
+        self._glancer = file.reader
+        self._wanted = wanted
+        self._leaves = _leaves(file, wanted.names)
+        #: The columns that Arrow is asked to keep dictionary-encoded.
+        self._coded = {field.name for field in wanted if field.type != plain(field.type)}
+        self._has_lists = any(map(pa.types.is_nested, wanted.types))
+        self._list_rows = _FIRST_LIST_ROWS
+
+    def read(self, group: int, skip: int) -> Iterator[pa.RecordBatch]:
+        """Yield a row group from row `skip`. It ends early if it has to be reopened."""
+        about = self._metadata.row_group(group)
+        chunks = _chunks(self._glancer, group, self._leaves)
+        coded = {
+            leaf: name
+            for leaf, name in self._leaves.items()
+            if name in self._coded and _decodes_to_dictionary(chunks[leaf])
+        }
+        reader = self._open(list(coded))
+        size = sum(_decoded_bytes(chunk, leaf in coded) for leaf, chunk in chunks.items())
+        most = max(1, min(BATCH_ROWS, BATCH_BYTES * about.num_rows // max(1, size)))
+        if self._has_lists and size > 8 * BATCH_BYTES:
+            most = min(most, _WARY_LIST_ROWS)
+        first = min(most, self._list_rows) if self._has_lists else most
+        seen = 0
+        # Each of Arrow's threads keeps memory of its own: 32 of them took 400 MB more than one.
+        for batch in reader.iter_batches(first, [group], list(self._leaves), use_threads=False):
+            dictionaries = {name: _dictionary(batch.column(name)) for name in coded.values()}
+            sizes = {name: each.get_total_buffer_size() for name, each in dictionaries.items()}
+            size = batch.get_total_buffer_size() - sum(sizes.values())
+            rows = max(1, min(most, BATCH_BYTES * batch.num_rows // max(1, size)))
+            if self._has_lists:
+                rows = self._list_rows = min(rows, self._list_rows * _MOST_LIST_GROWTH)
+            reader.set_batch_size(rows)
+            seen += batch.num_rows
+            if seen > skip:
+                yield self._conform(batch.slice(max(0, batch.num_rows - (seen - skip))))
+            swollen = {name for name, size in sizes.items() if size > _LARGEST_DICTIONARY}
+            if swollen:
+                self._coded -= swollen
+                return
+        if seen != about.num_rows:
+            raise pa.ArrowInvalid(f"a row group of {about.num_rows} rows holds {seen}")
+
+    def _open(self, coded: list[Any]) -> Any:
+        return pq.ParquetFile(
+            self._source,
+            metadata=self._metadata,
+            read_dictionary=coded,
+            pre_buffer=False,
+            buffer_size=min(1 << 20, max(1 << 12, _BUFFER_BYTES // max(1, len(self._leaves)))),
+            page_checksum_verification=True,
+        ).reader
+
+    def _conform(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        arrays = [convert(batch.column(field.name), field.type) for field in self._wanted]
+        for array in arrays:
+            # Arrow's reader takes text on trust.
+            _dictionary(array).validate(full=True)
+        return record_batch(arrays, self._wanted.names, batch.num_rows)
+
+
+def _glance(source: Path | pa.NativeFile) -> pq.ParquetFile:
+    """Open a file for its footer and a row or two."""
+    return pq.ParquetFile(source, pre_buffer=False, buffer_size=1 << 14)
+
+
+def _leaves(file: Any, names: Sequence[str]) -> dict[int, str]:
+    """The physical columns of the named ones. Arrow's own look-up splits names at dots."""
+    wanted = set(names)
+    return {at: path[0] for at, path in enumerate(file.reader.column_paths) if path[0] in wanted}
+
+
+def _chunks(reader: Any, group: int, leaves: Collection[int]) -> dict[int, Any]:
+    """What the footer says about some columns of a row group."""
+    # Asking about a damaged column aborts the process, whereas reading a row of it only raises.
+    next(reader.iter_batches(1, [group], list(leaves), use_threads=False), None)
+    about = reader.metadata.row_group(group)
+    return {leaf: about.column(leaf) for leaf in leaves}
+
+
+def _decodes_to_dictionary(chunk: Any) -> bool:
+    is_delta = any(encoding.startswith("DELTA") for encoding in chunk.encodings)
+    return bool(chunk.physical_type == "BYTE_ARRAY" and not is_delta)
+
+
+def _decoded_bytes(chunk: Any, is_coded: bool) -> int:
+    indices: int = 4 * chunk.num_values
+    return indices if is_coded else max(2 * indices, int(chunk.total_uncompressed_size))
+
+
+def _dictionary(array: Any) -> Any:
+    """The distinct values of a column if it has them, else the values."""
+    values = getattr(array, "values", array)
+    return getattr(values, "dictionary", values)

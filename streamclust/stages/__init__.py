@@ -1,1 +1,0 @@
-"""The stages that a run goes through. job.py takes them in turn; each can checkpoint and pause."""

@@ -1,0 +1,74 @@
+"""A saved model: the arrays of a model's state in one file."""
+
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from streamclust.errors import InputError
+from streamclust.runtime.atomic import replacing
+from streamclust.store.files import writing_to
+
+T = TypeVar("T")
+Arrays = dict[str, NDArray[Any]]
+
+_UNREADABLE = (
+    OSError,
+    zipfile.BadZipFile,
+    zlib.error,
+    KeyError,
+    ValueError,
+    EOFError,
+    RuntimeError,
+)
+
+
+def save_model(target: Path, arrays: Arrays) -> None:
+    if target.exists() and not _is_model(target):
+        raise InputError(
+            f"{target} exists and is not a streamclust model. It was left as it is; name another "
+            "file."
+        )
+    if not target.resolve().parent.is_dir():
+        raise InputError(f"There is no folder {target.parent} for the model. Create it first.")
+    with writing_to(target), replacing(target.resolve()) as file:
+        np.savez_compressed(file, allow_pickle=False, **arrays)
+
+
+def load_model(path: str | os.PathLike[str], build: Callable[[Arrays], T]) -> T:
+    file = Path(path).expanduser()
+    try:
+        with zipfile.ZipFile(file) as archive:
+            arrays = {}
+            for name in archive.namelist():
+                # Reading a member whole is what checks its CRC.
+                content = pa.BufferReader(archive.read(name))
+                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(content)
+        return build(arrays)
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"There is no model file {path}.") from None
+    except PermissionError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except _UNREADABLE as error:
+        if _is_model(file):
+            raise InputError(f"The model {path} is damaged. Save it again.") from error
+        raise InputError(
+            f"{path} is not a streamclust model, which is a file that `save` wrote."
+        ) from error
+
+
+def _is_model(path: Path) -> bool:
+    """By its first member's name, so that a damaged model still counts as one."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        head = file.read(64)
+    return not head or (head.startswith(b"PK") and b"header.npy" in head)
