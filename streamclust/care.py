@@ -18,10 +18,37 @@ from streamclust.sources.source import Source, as_source
 
 
 class Correlations(Findings):
-    """The findings of a search, strongest first."""
+    """What `correlations` returns: a sequence of `Correlation`, strongest first.
+
+    Attributes:
+        rows: How many rows the table has.
+        columns: The columns that were searched.
+        set_aside: Each column that could not be searched, with the reason.
+        sets: How many sets of columns the search covered.
+        pruned: How many of those were skipped, because a subset was already related.
+        warnings: Anything that limits the findings.
+        settings: The source and the settings of the search.
+
+    Example:
+        >>> import numpy as np
+        >>> x, y = np.random.default_rng(0).uniform(1, 100, (2, 200))
+        >>> found = sc.correlations(np.column_stack([x, y, 2 * x + y]))
+        >>> len(found), found.rows, found.columns
+        (1, 200, ['c0', 'c1', 'c2'])
+    """
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write each equation with its plot to one HTML file. It needs the `report` extra."""
+        """Write each equation with its plot to one HTML file. It needs the `report` extra.
+
+        Args:
+            path: The file to write or replace. It must end in .html or .htm.
+
+        Example:
+            >>> import numpy as np
+            >>> x, y = np.random.default_rng(0).uniform(1, 100, (2, 200))
+            >>> found = sc.correlations(np.column_stack([x, y, 2 * x + y]))
+            >>> found.report("equations.html")
+        """
         write_findings(path, self)
 
     def _repr_html_(self) -> str:
@@ -45,14 +72,41 @@ def correlations(
     time_limit: str | float | None = None,
     checkpoint_every: str | float = "30s",
 ) -> Correlations:
-    """Find the small sets of numeric columns that are linearly related, strongest first.
+    """Find small sets of numeric columns that obey a linear equation on many of the rows.
 
-    `source` is a `Source`, or anything that one takes. A set of up to `max_size` columns is
-    related if, on at least `delta` of the rows, its `rank` least eigenvalues are at most `epsilon`
-    of the total. `deletion` is the rule that chooses those rows, "distance" or "successive".
+    Args:
+        source: A `Source`, or anything that one takes. Choose columns on the `Source`. A 2-D
+            NumPy array is a table with the columns c0, c1 and so on.
+        rank: How many independent equations must hold among a set's columns at once.
+        epsilon: The greatest share of a set's variance that may lie off its equations: the
+            `rank` least eigenvalues over their total. Lower it for tighter relations only.
+        delta: The least share of all rows on which a set must pass that test.
+        max_size: The most columns in a set, up to 12.
+        deletion: How the rows that do not fit are left out: "distance", or the far slower
+            "successive".
+        seed: Decides the sample.
+        max_sets: Refuse a search of more sets than this. None means 2 billion, or 200,000 with
+            "successive".
+        job: A folder for checkpoints and findings. With it, the same call resumes after Ctrl-C,
+            a kill or the time limit. Without it, nothing is written.
+        restart: Discard the work in `job` and start over, with any settings.
+        threads: How many threads search. None means one for each processor.
+        memory: The memory budget, in bytes or as text such as "2GB".
+        time_limit: Pause after this long, in seconds or as text such as "90m". It needs `job`.
+        checkpoint_every: The time between checkpoints, written in the same way.
 
-    Nothing is written unless `job` names a folder. Then Ctrl-C checkpoints before it raises,
-    `time_limit` checkpoints and raises `PausedError`, and the same call resumes.
+    Returns:
+        The `Correlations` that were found, strongest first.
+
+    Raises:
+        PausedError: The time limit came first.
+
+    Example:
+        >>> import numpy as np
+        >>> x, y = np.random.default_rng(0).uniform(1, 100, (2, 200))
+        >>> found = sc.correlations(np.column_stack([x, y, 2 * x + y]))
+        >>> print(found[0])
+        c2 = 2 * c0 + c1
     """
     settings = SearchSettings(rank, epsilon, delta, max_size, deletion, seed)
     options = RunOptions.parse(

@@ -33,7 +33,18 @@ def _keyword(flag: re.Match[str]) -> str:
 
 
 class StreamclustError(Exception):
-    """The base of every error. By itself, a failure such as a full disk or a lost server."""
+    """The base of every error. By itself, a failure such as a full disk or a lost server.
+
+    Attributes:
+        exit_status: What the command line exits with after this error.
+
+    Example:
+        >>> try:
+        ...     sc.cluster("no-such-file.csv")
+        ... except sc.StreamclustError as error:
+        ...     print(type(error).__name__, error.exit_status)
+        InputError 2
+    """
 
     exit_status = 1
 
@@ -44,24 +55,68 @@ class StreamclustError(Exception):
 
 
 class InputError(StreamclustError, ValueError):
-    """Wrong usage or bad input. Running the same thing again cannot help."""
+    """Wrong usage or bad input. Running the same thing again cannot help.
+
+    Example:
+        >>> sc.Source("shop.duckdb", table="orders", query="SELECT * FROM orders")
+        Traceback (most recent call last):
+        streamclust.errors.InputError: Give `table` or `query`, not both.
+    """
 
     exit_status = 2
 
 
 class PausedError(StreamclustError):
-    """A search for correlations reached its time limit. Its job holds the work so far."""
+    """A search for correlations reached its time limit. Its job holds the work so far.
+
+    A clustering does not raise this: `Job.run` returns a `Status` whose state is "paused".
+
+    Example:
+        >>> import numpy as np
+        >>> table = np.random.default_rng(0).random((200, 3))
+        >>> try:
+        ...     found = sc.correlations(table, job="search", time_limit="1h")
+        ... except sc.PausedError:
+        ...     print("Make the same call again to go on.")
+    """
 
     exit_status = 75
 
 
 class JobLockedError(StreamclustError):
-    """Another process is writing to the job."""
+    """Another process is writing to the job. Try again when it has ended.
+
+    Example:
+        >>> job = sc.Job("job", [["tea", "milk"], ["saw"]], sc.Clope(1.5))
+        >>> try:
+        ...     print(job.run().state)
+        ... except sc.JobLockedError:
+        ...     print("The last run is still going.")
+        done
+    """
 
 
 class JobDamagedError(StreamclustError):
-    """A file of the job is missing or does not match its checksum."""
+    """A file of the job is missing or does not match its checksum.
+
+    Restore the folder from a copy, or start over with `restart=True`.
+
+    Example:
+        >>> job = sc.Job("job", [["tea", "milk"], ["saw"]], sc.Clope(1.5))
+        >>> status = job.run()
+        >>> next(job.path.glob("data/model-*")).unlink()
+        >>> job.model
+        Traceback (most recent call last):
+        streamclust.errors.JobDamagedError: ...
+    """
 
 
 class MemoryBudgetError(StreamclustError):
-    """The job does not fit in the memory that it was given."""
+    """The job does not fit in the `memory` that it was given. The message says what to change.
+
+    Example:
+        >>> method = sc.ForwardSearch(sample_size=10_000)
+        >>> sc.cluster([["tea"], ["saw"]] * 5_000, method, memory="128MB")
+        Traceback (most recent call last):
+        streamclust.errors.MemoryBudgetError: ... do not fit in memory. Raise `memory`, ...
+    """

@@ -34,7 +34,16 @@ from streamclust.store.settings import source_from
 
 
 class Model:
-    """The clusters of a job at one moment. Get one from `Job.model` or `Model.load`."""
+    """The clusters of a job at one moment, without its rows. It describes them and labels others.
+
+    Get one from `Job.model`, `Clustering.model` or `Model.load`; the constructor is private.
+
+    Example:
+        >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+        >>> model = sc.cluster(baskets, sc.Clope(1.5)).model
+        >>> [cluster.n for cluster in model.clusters]
+        [2, 1]
+    """
 
     def __init__(
         self, snapshot: ModelState, moments: Moments | Callable[[], Moments | None] | None = None
@@ -51,26 +60,64 @@ class Model:
 
     @property
     def method(self) -> Method:
+        """The method that made the clusters, with the settings that it was given."""
         return method_from(self._profiles.model.settings)
 
     @property
     def clusters(self) -> Sequence[Cluster]:
-        """In order of number. After a refresh the numbers may have gaps: see `cluster`."""
+        """Each `Cluster`, in order of number. A refresh may leave gaps: see `cluster`."""
         return self._profiles.clusters
 
     def cluster(self, number: int) -> Cluster:
-        """The cluster that labels call `number`."""
+        """Find a cluster by its number, which after a refresh may not be its place in `clusters`.
+
+        Args:
+            number: The cluster's number in the labels.
+
+        Returns:
+            The `Cluster`.
+
+        Raises:
+            KeyError: No cluster has that number.
+
+        Example:
+            >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+            >>> model = sc.cluster(baskets, sc.Clope(1.5)).model
+            >>> model.cluster(1).occ
+            {'nails': 1, 'saw': 1}
+        """
         for cluster in self.clusters:
             if cluster.cluster == number:
                 return cluster
         raise KeyError(f"There is no cluster {number!r}.")
 
     def describe(self) -> "Description":
-        """What each cluster is. For typical rows, which a model lacks, use `Job.describe`."""
+        """Say what each cluster is.
+
+        Returns:
+            A `Description` without typical rows, which a model lacks. `Job.describe` has them.
+
+        Example:
+            >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+            >>> model = sc.cluster(baskets, sc.Clope(1.5)).model
+            >>> model.describe().to_arrow()["n"].to_pylist()
+            [2, 1]
+        """
         return Description._of(describe_model(self._profiles), self)
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the report of `describe`. For typical rows and history, use `Job.report`."""
+        """Write the report, one HTML file. It needs the `report` extra.
+
+        It shows no rows and no history of runs. For those, use `Job.report`.
+
+        Args:
+            path: The file to write or replace. It must end in .html or .htm.
+
+        Example:
+            >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+            >>> model = sc.cluster(baskets, sc.Clope(1.5)).model
+            >>> model.report("clusters.html")
+        """
         write_report(path, self.describe, self._folder)
 
     def predict(
@@ -81,9 +128,25 @@ class Model:
         threads: int | None = None,
         scheduler: Any = None,
     ) -> pa.RecordBatchReader:
-        """Label other rows, changing nothing: the key, `cluster` and a `score` from 0 to 1.
+        """Label other rows. The model does not change.
 
-        Columns are matched by name. What `source` leaves unsaid is as it was for the fit.
+        Args:
+            source: A `Source`, or anything that one takes. Columns are matched by name. The key,
+                the item column, the missing values and the form of a text file are those of the
+                fit, unless the `Source` gives others.
+            memory: The memory budget, in bytes or as text such as "2GB".
+            threads: How many threads label rows. None means one for each processor.
+            scheduler: A Dask scheduler's address, or a `distributed.Client`, to share the work.
+
+        Returns:
+            A stream of the key columns (or `row`), `cluster`, and a `score` from 0 to 1 for how
+            well the row fits. A row with no item that the model knows gets -1 and 0.
+
+        Example:
+            >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+            >>> model = sc.cluster(baskets, sc.Clope(1.5)).model
+            >>> model.predict([["saw"], ["tea", "kelp"], ["kelp"]]).read_all().to_pydict()
+            {'row': [0, 1, 2], 'cluster': [1, 0, -1], 'score': [1.0, 0.5, 0.0]}
         """
         options = RunOptions.parse(memory=memory, threads=threads, scheduler=scheduler)
         return predict(
@@ -91,7 +154,24 @@ class Model:
         )
 
     def write_predictions(self, source: Source | Any, **options: Unpack[OutputArguments]) -> None:
-        """As `predict`, to the file or table that `output` or `output_table` names."""
+        """Label other rows as `predict` does, and write the result to a file or a table.
+
+        Args:
+            source: As for `predict`.
+            output: A .parquet, .csv or .csv.gz file to write or replace.
+            output_table: A database table to write instead, as "name" or "schema.name".
+            output_url: That table's database, as a URL, a file or a SQLAlchemy engine. By default
+                it is the source's.
+            memory, threads, scheduler: As for `predict`.
+
+        Example:
+            >>> import pyarrow.parquet as pq
+            >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+            >>> model = sc.cluster(baskets, sc.Clope(1.5)).model
+            >>> model.write_predictions([["saw"], ["tea"]], output="labels.parquet")
+            >>> pq.read_table("labels.parquet")["cluster"].to_pylist()
+            [1, 0]
+        """
         refuse_unknown(options, OutputArguments)
         self._predict_to(as_source(source), RunOptions.parse(**options), Control())
 
@@ -99,7 +179,15 @@ class Model:
         predict_to(self._profiles.labeller, source, options, control, self._folder)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one small file that `Model.load` reads, with no need of the job folder."""
+        """Write the model to one small file, which `Model.load` reads without the job folder.
+
+        Args:
+            path: The file to write. An existing file is replaced only if it is a saved model.
+
+        Example:
+            >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+            >>> sc.cluster(baskets, sc.Clope(1.5)).model.save("shop.model")
+        """
         target = Path(path).expanduser().absolute()
         refuse_overwriting(source_from(self._profiles.model.settings), str(target))
         if self._folder and self._folder.owns(target):
@@ -108,7 +196,20 @@ class Model:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Model":
-        """From a file that `save` wrote. For a job's folder, use `Job.open(path).model`."""
+        """Read a saved model. For a job's folder, use `Job.open(path).model`.
+
+        Args:
+            path: A file that `save` or `streamclust save` wrote.
+
+        Returns:
+            The `Model`.
+
+        Example:
+            >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+            >>> sc.cluster(baskets, sc.Clope(1.5)).model.save("shop.model")
+            >>> len(sc.Model.load("shop.model").clusters)
+            2
+        """
         return load_model(path, _from_arrays)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -146,17 +247,24 @@ class _OfModel:
 class Description(Account, _OfModel):
     """What each cluster is. Get one from `Job.describe` or `Model.describe`.
 
-    It is all in memory, and stays as it is when the job moves on.
+    It is all in memory, and does not change when the job runs again.
 
     Attributes:
         model: The `Model` that it describes.
-        rows: The rows that were read; for a model without its job, those in its clusters.
+        rows: How many rows were read. From `Model.describe`, how many are in the clusters.
         summary: The method in one line.
-        details: What the method chose, and why.
-        warnings: Any doubts about the result.
-        typical: Typical rows, by cluster. A model without its job has no rows to show.
-        borderline, outliers: Examples from a forward search, whose `details` counts each.
-        comparison: The `Comparison` with a column, if one was asked for.
+        details: What the method chose, and why, as JSON values.
+        warnings: Anything that makes the result doubtful.
+        typical: A list of `Example` rows for each cluster number. `Model.describe` has none.
+        borderline, outliers: After a forward search, `Example` rows of each kind. `details` says
+            how many there are in all.
+        comparison: The `Comparison` with a column, if one was asked for; else None.
+
+    Example:
+        >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+        >>> description = sc.cluster(baskets, sc.Clope(1.5)).description
+        >>> description.rows, len(description.clusters), description.unclustered
+        (3, 2, 0)
     """
 
     _profiles: Profiles = field(init=False)
@@ -177,13 +285,37 @@ class Description(Account, _OfModel):
         return cls(model, **facts)
 
     def to_dict(self, top: int | None = 100) -> dict[str, Any]:
-        """As `describe --json` prints it, with the `top` items of each cluster, or all for None."""
+        """The description as `streamclust describe --json` prints it.
+
+        Args:
+            top: How many items to give for each cluster, or None for all.
+
+        Returns:
+            A dictionary with the list `clusters`, and the facts about the whole result.
+
+        Example:
+            >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+            >>> description = sc.cluster(baskets, sc.Clope(1.5)).description
+            >>> description.to_dict(top=1)["clusters"][0]["items"]
+            [{'item': 'milk', 'count': 2, 'share': 1.0, 'lift': 1.5}]
+        """
         return tables.as_dict(self, None if top is None else whole_number(top, "top", 1))
 
     def to_arrow(self, table: tables.Name = "clusters", *, top: int | None = None) -> pa.Table:
-        """One of the tables "clusters", "items", "columns", "typical" and "comparison".
+        """One part of the description as a table.
 
-        `top` limits the items, or the numeric columns, of each cluster.
+        Args:
+            table: "clusters", "items", "columns" (the numeric ones), "typical" or "comparison".
+            top: How many items, or numeric columns, to give for each cluster; None for all.
+
+        Returns:
+            An Arrow table whose first column is `cluster`.
+
+        Example:
+            >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+            >>> description = sc.cluster(baskets, sc.Clope(1.5)).description
+            >>> description.to_arrow("items", top=1).select(["cluster", "item"]).to_pydict()
+            {'cluster': [0, 1], 'item': ['milk', 'nails']}
         """
         return tables.table_of(self, table, None if top is None else whole_number(top, "top", 1))
 

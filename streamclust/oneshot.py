@@ -26,25 +26,54 @@ _OF_LASTING_JOBS = ("time_limit", "append_only", "restart")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Clustering:
-    """What `cluster` returns. It is all in memory."""
+    """What `cluster` returns. It is all in memory.
 
-    #: Each row's cluster, or -1, in the order of a frame's or a file's rows. For one line per
-    #: item there is a label for each basket, and for a database table one for each of `keys`.
+    Attributes:
+        labels: A NumPy array with each row's cluster, or -1 for none, in the order of a frame's
+            or a file's rows. With one line per item there is a label for each basket. Those, and
+            the labels of a database table, are in the order of `keys`.
+        keys: An Arrow table with the key columns, or `row`, of each label.
+        description: The `Description` of the clusters, with typical rows.
+
+    Example:
+        >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+        >>> result = sc.cluster(baskets, sc.Clope(1.5))
+        >>> result.labels.tolist(), result.keys.to_pydict()
+        ([0, 0, 1], {'row': [0, 1, 2]})
+    """
+
     labels: Labels
-    #: Beside `labels`: the key columns, or `row`.
     keys: pa.Table
     description: Description
 
     @property
     def model(self) -> Model:
+        """The `Model`, to predict with or to save."""
         return self.description.model
 
     def to_arrow(self) -> pa.Table:
-        """The keys, and `cluster`."""
+        """The labels with their keys, ready to join back to the data.
+
+        Returns:
+            An Arrow table of the key columns (or `row`) and `cluster`.
+
+        Example:
+            >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+            >>> sc.cluster(baskets, sc.Clope(1.5)).to_arrow().to_pydict()
+            {'row': [0, 1, 2], 'cluster': [0, 0, 1]}
+        """
         return self.keys.append_column("cluster", pa.array(self.labels))
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the report, one HTML file. It needs the `report` extra."""
+        """Write the report, one HTML file. It needs the `report` extra.
+
+        Args:
+            path: The file to write or replace. It must end in .html or .htm.
+
+        Example:
+            >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+            >>> sc.cluster(baskets, sc.Clope(1.5)).report("clusters.html")
+        """
         write_report(path, lambda: self.description)
 
     def __repr__(self) -> str:
@@ -55,10 +84,30 @@ class Clustering:
 
 
 def cluster(source: Source | Any, method: Method | None = None, **options: Any) -> Clustering:
-    """Cluster a data frame, or anything else that `Source` takes, in a temporary job.
+    """Cluster a data frame, or any other source, in one call.
 
-    The keywords are those of `Source` and of `Job`. Use a `Job` itself for work that should
-    survive an interruption, or whose labels do not fit in memory.
+    It runs a job in a temporary folder and then removes the folder. Use a `Job` for work that
+    should survive an interruption, or whose labels do not fit in memory.
+
+    Args:
+        source: A `Source`, or anything that one takes.
+        method: Such as `Clope(2.6)`. None means `MinCEntropy()`.
+        table, query: What to read from a database, as for `Source`.
+        key, item, columns, exclude: Which columns identify a row and hold its items, likewise.
+        baskets, no_header, delimiter, encoding: How to read a text file, likewise.
+        missing, min_support, bin: How values become items, likewise.
+        max_scans, tolerance: When to stop, as for `Job`.
+        memory, threads, scheduler, checkpoint_every: Resources and checkpoints, likewise.
+        output, output_table, output_url: A file or table to write the labels to as well.
+
+    Returns:
+        A `Clustering`, with the labels, the model and a description.
+
+    Example:
+        >>> import pyarrow as pa
+        >>> lines = pa.table({"order": [7, 7, 8, 9], "sku": ["tea", "milk", "saw", "tea"]})
+        >>> sc.cluster(lines, sc.Clope(1.5), key="order", item="sku").to_arrow().to_pydict()
+        {'order': [7, 8, 9], 'cluster': [0, 1, 0]}
     """
     with finished_job(source, method, **options) as job:
         labelled = job.labels().read_all()

@@ -38,42 +38,36 @@ _FORMS = {"table": "a table", "matrix": "a sparse matrix", "baskets": "baskets"}
 
 
 class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
-    """Clusters rows by the items that they share.
+    """A scikit-learn estimator that clusters rows by the items that they share.
 
-    `X` is a data frame or a 2-D array, whose cells are categories; a sparse matrix, whose
-    non-zero cells are items; or a list of baskets.
+    Args:
+        n_clusters: How many clusters to make, or "auto". None leaves it to the method.
+        method: "entropy", "clope", "subcad" or "forward", or an object that carries other
+            settings, such as `MinCEntropy(kernel="gaussian")`. None means CLOPE if `repulsion`
+            is given, and otherwise minCEntropy.
+        repulsion: CLOPE's repulsion. A higher value gives more and purer clusters.
+        missing: A value, or a list of them, to treat as missing. None, NaN and the empty string
+            always are.
+        min_support: Drop items that are in less than this share of the rows.
+        bin: The names or positions of the numeric columns to cut into ranges. "auto" means those
+            that hold fractions.
+        max_scans, tolerance, memory, threads: As for `streamclust.Job`.
+        random_state: The method's seed, as an int or a RandomState. None keeps the method's own,
+            so results repeat.
 
-    Parameters
-    ----------
-    n_clusters : int, "auto" or None
-        How many clusters to make. None leaves it to the method.
-    method : {"entropy", "clope", "subcad", "forward"}, method object or None
-        None means CLOPE if `repulsion` is given, and else minCEntropy. An object such as
-        `MinCEntropy(kernel="gaussian")` carries any other setting.
-    repulsion : float or None
-        CLOPE's repulsion.
-    missing : str or list of str
-        Values that mean none. None, NaN and the empty string always do.
-    min_support : float
-        Drop items that are in less than this share of the rows.
-    bin : "auto" or list of column names or positions
-        The numeric columns to cut into ranges. "auto" means those that hold fractions.
-    max_scans, tolerance, memory, threads
-        As for `streamclust.Job`.
-    random_state : int, RandomState or None
-        The method's seed. None leaves it as it is, so results repeat.
+    Attributes:
+        labels_: The cluster of each row of the last `fit` or `partial_fit`, as an int32 array.
+            An outlier, or a row with no usable item, has -1.
+        model_: The `streamclust.Model`.
+        n_clusters_: How many clusters there are.
+        n_iter_: How many scans the last `fit` made, or 1 after a later `partial_fit`.
+        n_features_in_, feature_names_in_: As usual in scikit-learn. Baskets have neither.
 
-    Attributes
-    ----------
-    labels_ : ndarray of int32
-        The cluster of each row of the last `fit` or `partial_fit`; -1 for no usable item, or for
-        an outlier.
-    model_ : streamclust.Model
-    n_clusters_ : int
-    n_iter_ : int
-        The scans of the last `fit`, or 1 after a later `partial_fit`.
-    n_features_in_, feature_names_in_
-        As usual; baskets have neither.
+    Example:
+        >>> from streamclust.sklearn import CategoricalClustering
+        >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+        >>> CategoricalClustering(repulsion=1.5).fit_predict(baskets).tolist()
+        [0, 0, 1]
     """
 
     def __init__(
@@ -104,7 +98,22 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self.random_state = random_state
 
     def fit(self, X: Any, y: object = None) -> Self:
-        """Cluster `X` from nothing. `y` is ignored."""
+        """Cluster `X`, discarding any earlier fit.
+
+        Args:
+            X: A data frame or a 2-D array, whose cells are categories; a sparse matrix, whose
+                non-zero cells are items; or a list of baskets.
+            y: Ignored.
+
+        Returns:
+            The estimator itself.
+
+        Example:
+            >>> from streamclust.sklearn import CategoricalClustering
+            >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+            >>> CategoricalClustering(repulsion=1.5).fit(baskets).n_clusters_
+            2
+        """
         method, form = self._method(), _form_of(X)
         # A fit that fails must not leave the last model beside the new columns.
         for name in [name for name in vars(self) if name.endswith("_")]:
@@ -122,7 +131,21 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return self
 
     def partial_fit(self, X: Any, y: object = None) -> Self:
-        """Add the rows of `X` to the clusters, which keep their numbers. The first call fits."""
+        """Add more rows to the clusters, which keep their numbers. The first call is a `fit`.
+
+        Args:
+            X: The new rows, in the same form as those that were fitted.
+            y: Ignored.
+
+        Returns:
+            The estimator itself, whose `labels_` are now those of `X`.
+
+        Example:
+            >>> from streamclust.sklearn import CategoricalClustering
+            >>> estimator = CategoricalClustering(repulsion=1.5).fit([["tea", "milk"], ["saw"]])
+            >>> estimator.partial_fit([["saw"], ["tea", "milk"]]).labels_.tolist()
+            [1, 0]
+        """
         if not self.__sklearn_is_fitted__():
             return self.fit(X)
         resources = RunOptions.parse(memory=self.memory, threads=self.threads).resources(None)
@@ -133,7 +156,20 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> Labels:
-        """The best cluster for each row, changing nothing."""
+        """Find the best cluster for each row. The estimator does not change.
+
+        Args:
+            X: Rows in the same form as those that were fitted.
+
+        Returns:
+            An int32 array of cluster numbers, with -1 for an outlier or a row with no known item.
+
+        Example:
+            >>> from streamclust.sklearn import CategoricalClustering
+            >>> estimator = CategoricalClustering(repulsion=1.5).fit([["tea", "milk"], ["saw"]])
+            >>> estimator.predict([["saw"], ["milk"], ["kelp"]]).tolist()
+            [1, 0, -1]
+        """
         check_is_fitted(self)
         data = self._data(X, self._form)
         return _labels(self.model_.predict(data, memory=self.memory, threads=self.threads))

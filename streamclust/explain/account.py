@@ -44,7 +44,7 @@ class Account:
 
     @property
     def unclustered(self) -> int:
-        """Rows with the label -1."""
+        """How many rows have the label -1: outliers, and rows with no usable item."""
         return self.rows - sum(cluster.n for cluster in self.clusters)
 
     @property

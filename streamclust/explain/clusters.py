@@ -12,44 +12,80 @@ from streamclust.runtime.units import whole_number
 
 @dataclass(frozen=True)
 class Item:
-    """One item of one cluster."""
+    """One item of one cluster. Get them from `Cluster.items`.
+
+    Attributes:
+        item: Its name. In a wide table that is "column=value".
+        count: How many of the cluster's rows hold it.
+        share: That count as a share of the cluster's rows.
+        lift: That share divided by the item's share of all clustered rows.
+
+    Example:
+        >>> model = sc.cluster([["tea"], ["tea"], ["saw"], ["saw"]], sc.Clope(1.5)).model
+        >>> model.cluster(0).items()
+        [Item(item='tea', count=2, share=1.0, lift=2.0)]
+    """
 
     item: str
-    #: How many of the cluster's rows hold it, and what share of them that is.
     count: int
     share: float
-    #: That share over the item's share of all clustered rows.
     lift: float
 
 
 @dataclass(frozen=True)
 class ColumnMean:
-    """One numeric column of one cluster."""
+    """One numeric column of one cluster. With the Gaussian kernel, `Cluster.columns` has them.
+
+    Attributes:
+        column: Its name.
+        mean, sd: The mean and standard deviation in the cluster; NaN if no row has a value.
+        overall: The mean of all clustered rows.
+        deviation: How far `mean` is above `overall`, in standard deviations of all those rows.
+
+    Example:
+        >>> import pyarrow as pa
+        >>> table = pa.table({"kg": [1.0, 3.0, 101.0, 103.0]})
+        >>> model = sc.cluster(table, sc.MinCEntropy(clusters=2, kernel="gaussian")).model
+        >>> sorted((c.columns[0].mean, c.columns[0].overall) for c in model.clusters)
+        [(2.0, 52.0), (102.0, 52.0)]
+    """
 
     column: str
-    #: The mean and standard deviation of the cluster's rows; NaN if none has a value.
     mean: float
     sd: float
-    #: The mean of all clustered rows, and how many of their standard deviations `mean` is above it.
     overall: float
     deviation: float
 
 
 @dataclass(frozen=True, eq=False)
 class Cluster:
-    """A cluster's features: `n` rows with `s` item occurrences, of `w` distinct items."""
+    """One cluster: its size and its items. Get them from `Model.clusters`.
+
+    Attributes:
+        cluster: Its number in the labels.
+        name: Its most telling items, or columns, in a few words. It may change at a refresh.
+        n: How many rows it has.
+        s: How many items those rows hold in all, counting an item once for each row.
+        w: How many distinct items they hold.
+        share: Its share of all clustered rows.
+        subspace: For a wide table, the columns on which its rows agree most; else None.
+        columns: With the Gaussian kernel, which has no items, a `ColumnMean` for each column,
+            the most unusual first.
+
+    Example:
+        >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+        >>> first = sc.cluster(baskets, sc.Clope(1.5)).model.clusters[0]
+        >>> first.cluster, first.n, first.s, first.w, first.occ
+        (0, 2, 4, 2, {'milk': 2, 'tea': 2})
+    """
 
     cluster: int
-    #: Its most telling items, or columns, in a few words.
     name: str
     n: int
     s: int
     w: int
-    #: Its share of all clustered rows.
     share: float
-    #: For a wide table, the columns on which its rows agree most.
     subspace: tuple[str, ...] | None
-    #: With the Gaussian kernel, which has no items: the columns, the most unusual first.
     columns: tuple[ColumnMean, ...] = field(repr=False)
     _items: Items = field(repr=False)
     _codes: NDArray[np.uint32] = field(repr=False)
@@ -68,7 +104,23 @@ class Cluster:
         return occ
 
     def items(self, top: int | None = 10) -> list[Item]:
-        """The most telling items first, by share times log lift: a rare item cannot win on lift."""
+        """The items that best tell this cluster from the others.
+
+        They are ranked by share times log lift, so an item must be both common here and less
+        common elsewhere.
+
+        Args:
+            top: How many to give, or None for all.
+
+        Returns:
+            A list of `Item`, the most telling first.
+
+        Example:
+            >>> baskets = [["tea", "milk", "bag"], ["tea", "bag"], ["saw", "nails", "bag"]]
+            >>> model = sc.cluster(baskets, sc.Clope(2)).model
+            >>> [each.item for each in model.cluster(0).items(top=2)]
+            ['tea', 'milk']
+        """
         order = self._ranked(None if top is None else whole_number(top, "top", 0))[0]
         codes, counts = self._codes[order], self._counts[order]
         share = counts / self.n

@@ -37,25 +37,41 @@ _MISSING, _GONE, _MIXED = range(MOST_VALUES, MOST_VALUES + 3)
 
 @dataclass(frozen=True)
 class Comparison:
-    """How the values of one column fall into the clusters."""
+    """How the values of one column fall into the clusters. See `Job.describe(compare=...)`.
+
+    Attributes:
+        column: The column's name.
+        counts: `{cluster: {value: rows}}`, the commonest value first. Cluster -1 is included.
+        purity: Of the clustered rows with a value, the share that hold their cluster's commonest.
+        ami: The adjusted mutual information on those rows: 1 for the same grouping, and near 0
+            for unrelated ones.
+        missing: How many rows have no value. These and the next two are not in `counts`.
+        unmatched: How many rows the source no longer has.
+        mixed: How many baskets have lines that disagree on the value.
+        used: Whether the job clustered on this column, in which case agreement proves little.
+
+    Example:
+        >>> import pyarrow as pa
+        >>> table = pa.table({"basket": [["tea"], ["tea"], ["saw"]], "shop": ["A", "A", "B"]})
+        >>> job = sc.Job("job", sc.Source(table, item="basket"), sc.Clope(1.5))
+        >>> status = job.run()
+        >>> comparison = job.describe(compare="shop").comparison
+        >>> comparison.counts, comparison.purity
+        ({0: {'A': 2}, 1: {'B': 1}}, 1.0)
+    """
 
     column: str
-    #: By cluster, with -1 for rows in none: the rows that hold each value, the commonest first.
     counts: dict[int, dict[str, int]]
-    #: Of the clustered rows with a value: the share that hold their cluster's commonest one, and
-    #: the adjusted mutual information, which is 1 for the same grouping and near 0 by chance.
     purity: float
     ami: float
-    #: Not in `counts`: rows with no value, those gone from the source, and keys with several.
     missing: int
     unmatched: int
     mixed: int
-    #: Whether the column was clustered on, which makes agreement with it no evidence.
     used: bool
 
     @property
     def values(self) -> list[str]:
-        """The commonest first."""
+        """The column's distinct values, the commonest first."""
         totals = Counter[str]()
         for counts in self.counts.values():
             totals.update(counts)

@@ -34,12 +34,22 @@ Indices = NDArray[np.intp]
 
 @dataclass(frozen=True)
 class Example:
-    """One row of the table."""
+    """One row of the table, which a `Description` shows as typical, borderline or an outlier.
 
-    #: The key columns, or `row`. A value that JSON has no type for is given as text.
+    Attributes:
+        key: Its key columns, or `row`. A value that JSON has no type for is given as text.
+        cluster: Its label.
+        items: Its items, those commonest in its cluster first. For a wide table they are in the
+            order of the columns.
+
+    Example:
+        >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+        >>> sc.cluster(baskets, sc.Clope(1.5)).description.typical[1]
+        [Example(key={'row': 2}, cluster=1, items=['nails', 'saw'])]
+    """
+
     key: dict[str, Any]
     cluster: int
-    #: Those that are commonest in its cluster first; for a wide table, in the columns' order.
     items: list[str]
 
     def _named(self, most: int) -> str:

@@ -32,12 +32,39 @@ _SECONDS_TO_CANCEL = 0.5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Source:
-    """A table and its shape. Making one reads nothing.
+    """Where the rows are, and how they become sets of items. Making one reads nothing.
 
-    `data` is a file, folder or glob; a database file, URL or SQLAlchemy engine; a pandas,
-    Polars, Arrow or DuckDB object; an iterable of baskets; or a `Cursor` of your own. The other
-    arguments carry the names of the command line's flags. Where one takes several columns,
-    give a name or a list of names.
+    By default each column and its value is an item, as in "colour=red". For baskets, use `item`
+    or `baskets`. An argument that takes several columns or values takes one, or a list.
+
+    Args:
+        data: A file, folder or glob; a database file, URL or SQLAlchemy engine; a pandas,
+            Polars, Arrow or DuckDB object; an iterable of baskets; or a `Cursor` of your own.
+        table: The database table or view to read, as "name" or "schema.name". It is not needed
+            if the database has only one table.
+        query: A SELECT statement to read instead.
+        key: The columns that identify a row in the labels. By default they are the primary key,
+            or else rows are numbered from 0.
+        item: The column that holds the items: either a list in each row, or one item a line,
+            in which case the lines with the same `key` make a basket.
+        columns: Use only these columns, even if they look like identifiers or measurements.
+        exclude: Leave these columns out.
+        baskets: Each line of the text file is a basket.
+        no_header: The text file's first row is data, and its columns are c0, c1 and so on.
+        delimiter: The text file's delimiter: one character, "tab", "comma" or "space". By
+            default it is detected.
+        encoding: The text file's encoding, by any name that Python knows. By default it is
+            detected.
+        missing: Values to treat as missing. NULL, NaN and the empty string always are.
+        min_support: Drop items that are in less than this share of the rows.
+        bin: Numeric columns to cut into quartiles, each of which is then an item.
+
+    Example:
+        >>> import pyarrow as pa
+        >>> table = pa.table({"id": [1, 2], "colour": ["red", "red"], "size": ["S", "?"]})
+        >>> source = sc.Source(table, key="id", missing="?")
+        >>> sc.cluster(source, sc.Clope(1.5)).model.cluster(0).occ
+        {'colour=red': 2, 'size=S': 1}
     """
 
     data: Any
@@ -69,7 +96,16 @@ class Source:
                 raise InputError(f"Give --{one} or --{other}, not both.")
 
     def cursor(self) -> Cursor:
-        """Open a forward-only cursor over the table. Close it, or use it in a `with` block."""
+        """Open the table, to read its rows yourself.
+
+        Returns:
+            A forward-only `Cursor`. Close it, or use it in a `with` block.
+
+        Example:
+            >>> with sc.Source([["tea", "milk"], ["saw"]]).cursor() as cursor:
+            ...     sum(len(batch.data) for batch in cursor)
+            2
+        """
         return self._open(Resources())
 
     @contextmanager

@@ -16,13 +16,23 @@ Stage = Literal["read", "group", "check", "match", "start", "carry", "scan", "do
 
 @dataclass(frozen=True)
 class Scan:
-    """One whole pass over the rows."""
+    """One whole pass over the rows. `Job.scans` yields them, and `Status.scans` lists them.
 
-    #: From 1 in each run.
+    Attributes:
+        number: Counts from 1 in each run.
+        moved: How many rows changed cluster, or were given their first.
+        objective: The method's own measure of the clusters after the scan.
+        seconds: How long the scan took.
+        clusters: How many clusters there were after it, before any merging.
+
+    Example:
+        >>> job = sc.Job("job", [["tea", "milk"], ["tea", "milk"], ["saw"]], sc.Clope(1.5))
+        >>> [(scan.number, scan.moved, scan.clusters) for scan in job.scans()]
+        [(1, 3, 2), (2, 0, 2)]
+    """
+
     number: int
-    #: Rows that changed cluster or were first given one.
     moved: int
-    #: The method's own measure afterwards.
     objective: float
     seconds: float
     clusters: int

@@ -10,33 +10,57 @@ from streamclust.runtime.units import plural
 
 @dataclass(frozen=True)
 class Correlation:
-    """A linear relation: `sum(coefficient * column) = intercept`, in the columns' own units."""
+    """A linear relation: `sum(coefficient * column) = intercept`, in the columns' own units.
 
-    #: In the table's order.
+    Attributes:
+        columns: The columns in the equation, in the table's order.
+        coefficients: One for each column. That of `subject` is 1.
+        intercept: The right-hand side.
+        support: The share of all the table's rows on which it holds.
+        objective: The share of standardised variance that lies off the equation's plane, on the
+            `delta` of all rows that are nearest to it. 0 is exact.
+        equation: The relation solved for `subject`, with no more digits than its noise warrants.
+        subject: The column that `equation` is solved for.
+        rmse: The root mean square error on the supporting rows, in the unit of `subject`.
+        units: What the numbers mean, for the columns that hold dates and times.
+        others: With a rank above 1, the other equations among the same columns on the same rows.
+        points: Up to 300 random rows of `columns`, for plotting.
+        supporting: For each of `points`, whether the relation holds on it.
+
+    Example:
+        >>> import numpy as np
+        >>> x, y = np.random.default_rng(0).uniform(1, 100, (2, 200))
+        >>> found = sc.correlations(np.column_stack([x, y, 2 * x + y]))
+        >>> found[0].equation, found[0].support
+        ('c2 = 2 * c0 + c1', 1.0)
+    """
+
     columns: list[str]
-    #: One for each column. That of `subject` is 1.
     coefficients: list[float]
     intercept: float
-    #: The share of all the table's rows on which it holds.
     support: float
-    #: The share of standardised variance off the plane, on the `delta` of all rows that are
-    #: nearest to it. 0 is exact.
     objective: float
-    #: The relation solved for `subject`, with no more digits than its noise warrants.
     equation: str
     subject: str
-    #: The root mean square of the equation's error on the supporting rows, in `subject`'s unit.
     rmse: float
-    #: What the numbers mean, for the columns that hold dates and times.
     units: dict[str, str] = field(default_factory=dict)
-    #: With a rank above 1, the other equations among the same columns on the same rows.
     others: list["Correlation"] = field(default_factory=list)
-    #: A few hundred random rows of `columns`, and whether each supports the relation.
     points: list[list[float]] = field(default_factory=list, repr=False)
     supporting: list[bool] = field(default_factory=list, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """As in the JSON output, which leaves the points out."""
+        """The finding as `streamclust correlations --json` prints it.
+
+        Returns:
+            Every attribute but `points` and `supporting`, as JSON values.
+
+        Example:
+            >>> import numpy as np
+            >>> x, y = np.random.default_rng(0).uniform(1, 100, (2, 200))
+            >>> found = sc.correlations(np.column_stack([x, y, 2 * x + y]))
+            >>> found[0].to_dict()["subject"]
+            'c2'
+        """
         shown = {k: v for k, v in vars(self).items() if k not in ("points", "supporting")}
         return shown | {"others": [other.to_dict() for other in self.others]}
 
@@ -51,20 +75,15 @@ class Correlation:
 
 @dataclass(frozen=True, repr=False)
 class Findings(Sequence[Correlation]):
-    """The findings of a search, strongest first."""
+    """The data of a `Correlations`, which documents its fields."""
 
     _findings: list[Correlation]
-    #: The table's rows, and the columns that were searched.
     rows: int
     columns: list[str]
-    #: Why each of the other columns was not.
     set_aside: dict[str, str]
-    #: The sets of columns in the search, and how many of them pruning spared it.
     sets: int
     pruned: int
-    #: Whatever limits the findings.
     warnings: list[str] = field(default_factory=list)
-    #: The source and the options that were searched with.
     settings: dict[str, Any] = field(default_factory=dict, compare=False)
 
     @overload
@@ -78,7 +97,18 @@ class Findings(Sequence[Correlation]):
         return len(self._findings)
 
     def to_dict(self) -> dict[str, Any]:
-        """As in the JSON output."""
+        """The result as `streamclust correlations --json` prints it.
+
+        Returns:
+            JSON values: `state`, every attribute but `settings`, and the list `correlations`.
+
+        Example:
+            >>> import numpy as np
+            >>> x, y = np.random.default_rng(0).uniform(1, 100, (2, 200))
+            >>> found = sc.correlations(np.column_stack([x, y, 2 * x + y]))
+            >>> [each["equation"] for each in found.to_dict()["correlations"]]
+            ['c2 = 2 * c0 + c1']
+        """
         names = ("rows", "columns", "set_aside", "sets", "pruned", "warnings")
         facts = {name: getattr(self, name) for name in names}
         return {"state": "done", **facts, "correlations": [each.to_dict() for each in self]}

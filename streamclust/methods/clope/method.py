@@ -15,10 +15,20 @@ from streamclust.methods.shared.choice import choose_clusters
 
 @dataclass(frozen=True)
 class Clope(Method):
-    """CLOPE as published. A higher `repulsion` gives more and purer clusters.
+    """CLOPE as published: it finds every tight group in clean data, and needs no number of them.
 
-    Without a repulsion, one is chosen on a sample. With `clusters`, the converged clusters are
-    merged down to that many. No row opens a cluster while there are `max_clusters`.
+    Args:
+        repulsion: How alike a cluster's rows must be. A higher value gives more and purer
+            clusters; 1 to 4 is usual. None chooses one on a sample.
+        clusters: Merge the converged clusters down to this many. "auto" chooses the number on a
+            sample, and None merges nothing.
+        max_clusters: No row opens a new cluster while there are this many.
+        seed: Decides the sample, if one is needed.
+
+    Example:
+        >>> baskets = [["tea", "milk"], ["tea", "milk", "sugar"], ["saw", "nails"]]
+        >>> sc.cluster(baskets, sc.Clope(repulsion=1.5)).labels.tolist()
+        [0, 0, 1]
     """
 
     name: ClassVar[str] = "clope"

@@ -30,11 +30,20 @@ _SHARE_BYTES = 40
 class ForwardSearch(Method):
     """Finds the number of groups, the rows between them and the outliers, on a sample.
 
+    Outliers get the label -1.
+
     Args:
-        starts: How many searches to run, each from another row.
-        weights: "inverse-variance" makes rare items count for more.
-        sample_size: The rows to search. A group needs five or more of them, and a start.
-        seed: Decides the sample and the starts.
+        starts: How many searches to run, each from a different row of the sample.
+        weights: "equal", or "inverse-variance" to make rare items count for more.
+        sample_size: How many rows to search, up to 30,000. A group is found only if five or more
+            of its rows are among them, and a search starts from one of those.
+        seed: Decides the sample and the starting rows.
+
+    Example:
+        >>> baskets = [list("abcde")] * 30 + [list("fghij")] * 30 + [list("vwxyz")]
+        >>> result = sc.cluster(baskets, sc.ForwardSearch())
+        >>> len(result.model.clusters), int(result.labels[-1])
+        (2, -1)
     """
 
     name: ClassVar[str] = "forward"

@@ -30,11 +30,20 @@ class Subcad(Method):
     """Subspace clustering for wide tables: each cluster agrees on its own set of columns.
 
     Args:
-        clusters: How many clusters to make, or "auto" to choose on the sample.
+        clusters: How many clusters to make, or "auto" to choose on a sample.
         max_clusters: The most that `clusters` may be.
-        starts: How many sets of seeds to try on the sample. With 1, the table's rows go straight
-            to their nearest seeds, as published.
-        seed: Decides the sample and the seeds.
+        starts: How many sets of seed rows to try on the sample. With 1, the table's rows go
+            straight to their nearest seeds, as published.
+        seed: Decides the sample and the seed rows.
+
+    Example:
+        >>> import numpy as np, pyarrow as pa
+        >>> cells = np.random.default_rng(0).integers(5, size=(6, 200))
+        >>> cells[0:3, :100], cells[3:6, 100:] = 0, 1  # each half agrees on three columns
+        >>> table = pa.table(dict(zip("abcdef", cells)))
+        >>> model = sc.cluster(table, sc.Subcad(clusters=2)).model
+        >>> sorted(cluster.subspace for cluster in model.clusters)
+        [('a', 'b', 'c'), ('d', 'e', 'f')]
     """
 
     name: ClassVar[str] = "subcad"
