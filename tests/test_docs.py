@@ -4,6 +4,7 @@ import re
 import shlex
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import pytest
@@ -12,10 +13,34 @@ from streamclust.cli import build_parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCED = re.compile(
+    r"^ *(?P<fence>```+|~~~+) *(?P<language>\w*).*\n(?P<code>(?:.*\n)*?) *(?P=fence) *$",
+    re.MULTILINE,
+)
+INDENTED = re.compile(r"(?<=\n\n)(?: {4}.*\n)+")
+#: At the start of a line, or after a prompt, a path, a variable, a pipe or an opening quote.
+COMMAND = re.compile(r"""(?<![^\s/=("])streamclust +(?!import |as )(.*)""")
+
+
+def fenced(text, language=None):
+    found = [m for m in FENCED.finditer(text) if language in (None, m["language"])]
+    return [textwrap.dedent(m["code"]) for m in found]
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+    return fenced(page.read_text(), language)
+
+
+def commands(text):
+    """The arguments of each command in a code block of any kind, fenced or only indented."""
+    for block in [*fenced(text), *INDENTED.findall(FENCED.sub("", text))]:
+        # A command goes on after a backslash, or in Python in the next line's string.
+        joined = re.sub(r'\\\n|(?<= )"\n *"', " ", block)
+        for step in re.split(r"\n|&&|[|;]\s|(?:^|\s)#.*", joined):
+            if found := COMMAND.search(step):
+                in_string = step[: found.start()].endswith('"')
+                words = found[1].rpartition('"')[0] if in_string else found[1]
+                yield shlex.split(re.split(r"\s\d?>", words)[0])
 
 
 def pages_with(language):
@@ -30,11 +55,38 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "example"})
 
 
-@pages_with("(?:sh|cron|ini)")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_commands_parse(page):
-    text = "\n".join(blocks(page, "(?:sh|cron|ini)")).replace("\\\n", " ")
-    for command in re.findall(r"(?:^|bin/)streamclust ([^>|\n]*)", text, re.MULTILINE):
-        assert build_parser().parse_args(shlex.split(command, comments=True)).run
+    for arguments in commands(page.read_text()):
+        assert build_parser().parse_args(arguments).run
+
+
+def test_commands_are_found_wherever_they_stand():
+    page = """Prose on streamclust is no command.
+
+    streamclust status indented
+
+1. In a list:
+
+   ```sh
+   A=1 streamclust status first && streamclust status \\
+       second | less  # streamclust in a comment
+   ```
+
+~~~
+$ /opt/bin/streamclust status third >>log 2>&1
+~~~
+
+```py
+import streamclust as sc
+run(
+    "streamclust status "
+    "fourth"
+)
+```
+"""
+    names = ("first", "second", "third", "fourth", "indented")
+    assert list(commands(page)) == [["status", name] for name in names]
 
 
 def test_the_readme_transcript_is_what_the_commands_print(tmp_path):
