@@ -10,8 +10,8 @@ _OPTIONS = (
     "bin|checkpoint-every|clusters|columns|compare|deletion|delimiter|delta|encoding|epsilon|"
     "exclude|item|job|kernel|key|landmarks|max-clusters|max-scans|max-sets|max-size|memory|method|"
     "min-support|missing|objective|output|output-table|output-url|quality-weight|query|rank|"
-    "repulsion|sample-size|scheduler|seed|source|starts|table|threads|time-limit|tolerance|top|"
-    "typical|unlike|weights"
+    "repulsion|sample-size|scheduler|seed|source|starts|table|threads|thresholds|time-limit|tolerance|"
+    "top|typical|unlike|weights"
 )
 _CHOICES = "gaussian|overlap|shannon|quadratic|distance|successive|auto"
 # Quoted text is the user's own, and is matched only to be passed over.

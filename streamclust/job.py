@@ -1,7 +1,7 @@
 """A job: a source, a method and a folder, taken through the stages of a run."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Any, Unpack
 
 import pyarrow as pa
 
+from streamclust.engine import results
 from streamclust.engine.driver import Driver
 from streamclust.engine.options import OptionArguments, RunOptions
 from streamclust.engine.status import Status, status_of
@@ -22,7 +23,7 @@ from streamclust.model import Description, Model
 from streamclust.runtime.control import Control
 from streamclust.sources.source import Source, as_source
 from streamclust.store.folder import JobFolder
-from streamclust.store.manifest import Scan, manifest_from, read_manifest
+from streamclust.store.manifest import Manifest, Scan, manifest_from, read_manifest
 from streamclust.store.result import ResultReader, reading
 from streamclust.store.settings import source_from
 
@@ -30,9 +31,36 @@ from streamclust.store.settings import source_from
 class Job:
     """A clustering that lives in a folder, so that it can be killed, resumed and refreshed.
 
-    `source` is a `Source`, or anything that `Source` takes. Without a method it is
-    `MinCEntropy()`. The keyword arguments carry the names of the command line's flags. Making a
-    job writes nothing, and it holds the folder's lock only while it works.
+    Making a job writes nothing, and it holds the folder's lock only while it works. The source and
+    the method are its settings, which an existing job will not let change. The keywords are
+    options, which may differ from one run to the next.
+
+    Args:
+        path: The job's folder. It is made if need be.
+        source: A `Source`, or anything that `Source` takes.
+        method: Such as `Clope(repulsion=2.6)`. The default is `MinCEntropy()`.
+        refit: Cluster afresh, with any settings, and pass the old numbers on by overlap.
+        restart: Start over, with any settings, and number the clusters from 0.
+        new_source: This path, URL, table or query continues the job's rows.
+        append_only: Refresh by reading only new keys or new Parquet files.
+        guard: Hold a suspect result back from the output, until `accept` publishes it.
+        thresholds: The shares above which a run is suspect, such as `{"rows_lost": 0.5}`.
+        max_scans: The most scans in a run (20).
+        tolerance: Stop when a scan moves no more than this share of the rows (0.0001).
+        time_limit: Pause after this long, in seconds or as text such as "90m".
+        checkpoint_every: The most work that a kill can cost ("30s").
+        memory: The budget, in bytes or as text ("1GB").
+        threads: How many to use. The default is one for each processor.
+        scheduler: A Dask client or a scheduler's address, to share the work among its workers.
+        output: A .parquet, .csv or .csv.gz file for the labels.
+        output_table: A table for the labels, in the source's database.
+        output_url: The database of `output_table`, if it is another one.
+
+    Example:
+        >>> baskets = [["tea", "milk"], ["saw", "nails"], ["tea", "milk", "sugar"]]
+        >>> job = sc.Job("orders", baskets, sc.Clope(1.5), output="labels.csv")
+        >>> job.run().clusters
+        2
     """
 
     def __init__(
@@ -42,6 +70,7 @@ class Job:
         method: Method | None = None,
         *,
         restart: bool = False,
+        refit: bool = False,
         **options: Unpack[OptionArguments],
     ) -> None:
         if not isinstance(path, str | os.PathLike):
@@ -57,7 +86,7 @@ class Job:
             )
         self._folder = JobFolder(path)
         method, parsed = method or method_class("entropy")(), RunOptions.parse(**options)
-        self._driver = Driver(self._folder, as_source(source), method, parsed, restart)
+        self._driver = Driver(self._folder, as_source(source), method, parsed, restart, refit)
         if not restart and (content := self._folder.read()) is not None:
             self._driver.settings(manifest_from(content, self._folder))
 
@@ -68,9 +97,23 @@ class Job:
         source: Source | Any = None,
         **options: Unpack[OptionArguments],
     ) -> "Job":
-        """An existing job, with its last options but for `time_limit`, `threads` and `scheduler`.
+        """An existing job, with the settings and options of its last command.
 
-        `source` is needed only to read data in memory again, or to pass a password in a URL.
+        Args:
+            path: The job's folder.
+            source: Needed only to read data in memory again, to pass a password in a URL, or
+                with `new_source`.
+            **options: Any keywords of `Job`, in place of the remembered ones. `time_limit`,
+                `threads`, `scheduler` and `new_source` are not remembered.
+
+        Returns:
+            The job. Opening it changes nothing.
+
+        Example:
+            >>> job = sc.Job("orders", [["tea"], ["saw"], ["tea"]], sc.Clope(1.5))
+            >>> _ = job.run()
+            >>> sc.Job.open("orders").status().state
+            'done'
         """
         manifest = read_manifest(JobFolder(path))
         if not (newest := manifest.newest or manifest.run):
@@ -88,22 +131,43 @@ class Job:
 
     @property
     def path(self) -> Path:
+        """The job's folder, as an absolute path."""
         return self._folder.path
 
     @property
     def source(self) -> Source:
+        """The `Source` that it reads."""
         return self._driver.source
 
     @property
     def method(self) -> Method:
+        """The `Method` that it clusters with."""
         return self._driver.method
 
     def run(self) -> Status:
-        """Start, resume or refresh the job, until it is done or its time limit pauses it."""
+        """Start, resume or refresh the job, until it is done or its time limit pauses it.
+
+        Returns:
+            Its `Status`, whose state is "done", "paused", or with `guard` "held".
+
+        Example:
+            >>> job = sc.Job("orders", [["tea"], ["saw"], ["tea"]], sc.Clope(1.5))
+            >>> job.run().state, job.run().unchanged
+            ('done', True)
+        """
         return self._run(self._driver.options.control())
 
     def scans(self) -> Iterator[Scan]:
-        """As `run`, yielding each scan. Between two the job is checkpointed and unlocked."""
+        """As `run`, a scan at a time. Between two the job is checkpointed and unlocked.
+
+        Yields:
+            Each `Scan` as it ends.
+
+        Example:
+            >>> job = sc.Job("orders", [["tea"], ["saw"], ["tea"]], sc.Clope(1.5))
+            >>> [scan.moved for scan in job.scans()]
+            [3, 0]
+        """
         control = self._driver.options.control()
         self._driver.finished = False
         while not self._driver.finished and (done := self._driver.work(control, single=True)):
@@ -112,19 +176,75 @@ class Job:
     def scan(self) -> Scan | None:
         """Do one scan, and all that must come before it; after the last, publish.
 
-        Returns None if there was nothing left to scan, or if the time limit came first.
+        Returns:
+            The `Scan`; or None if there was nothing left to scan, or the time limit came first.
+
+        Example:
+            >>> job = sc.Job("orders", [["tea"], ["saw"], ["tea"]], sc.Clope(1.5))
+            >>> job.scan().clusters
+            2
         """
-        return (
-            None
-            if self._driver.finished
-            else self._driver.work(self._driver.options.control(), single=True)
-        )
+        driver = self._driver
+        return None if driver.finished else driver.work(driver.options.control(), single=True)
+
+    def accept(self) -> Status:
+        """Publish the held result, or vouch for a suspect one that is published already.
+
+        Later runs are then checked against it.
+
+        Returns:
+            The job's `Status`.
+
+        Example:
+            >>> _ = sc.Job("orders", [["tea"], ["saw"]] * 5, sc.Clope(1.5)).run()
+            >>> job = sc.Job("orders", [["tea"], ["saw"]], sc.Clope(1.5), guard=True)
+            >>> job.run().state, job.accept().state
+            ('held', 'done')
+        """
+        return self._repoint(results.accept, self._driver.options.control())
+
+    def rollback(self) -> Status:
+        """Restore and publish the result before the newest, with its settings.
+
+        If the newest is held, it is dropped, and the published one stays.
+
+        Returns:
+            The job's `Status`.
+
+        Example:
+            >>> _ = sc.Job("orders", [["tea"], ["saw"]] * 5, sc.Clope(1.5)).run()
+            >>> job = sc.Job("orders", [["tea"], ["saw"]] * 6, sc.Clope(1.5))
+            >>> job.run().rows, job.rollback().rows
+            (12, 10)
+        """
+        return self._repoint(results.roll_back, self._driver.options.control())
 
     def status(self) -> Status:
+        """How far the job is. It is quick, and works while another process runs the job.
+
+        Returns:
+            A `Status`.
+
+        Example:
+            >>> job = sc.Job("orders", [["tea"], ["saw"], ["tea"]], sc.Clope(1.5))
+            >>> _ = job.run()
+            >>> job.status().sizes
+            {0: 2, 1: 1}
+        """
         return status_of(self._folder)
 
     def labels(self) -> pa.RecordBatchReader:
-        """The key columns (or `row`) and `cluster`, from the run that `model` describes."""
+        """The labels of the run that `model` describes.
+
+        Returns:
+            A stream of batches, with the key columns (or `row`) and `cluster`.
+
+        Example:
+            >>> job = sc.Job("orders", [["tea"], ["saw"], ["tea"]], sc.Clope(1.5))
+            >>> _ = job.run()
+            >>> job.labels().read_all().to_pydict()
+            {'row': [0, 1, 2], 'cluster': [0, 1, 0]}
+        """
         return reading(self._folder, ResultReader.labels)
 
     @property
@@ -133,14 +253,35 @@ class Job:
         return Model._in(self._folder)
 
     def describe(self, *, compare: str | None = None, typical: int = 3) -> Description:
-        """What each cluster of `model` is, with so many `typical` rows. Changes nothing.
+        """What each cluster of `model` is. Changes nothing.
 
-        `compare` names a column to cross the clusters with, for which the source is read again.
+        Args:
+            compare: A column to cross the clusters with, for which the source is read again.
+            typical: How many typical rows to find for each cluster.
+
+        Returns:
+            A `Description`.
+
+        Example:
+            >>> job = sc.Job("orders", [["tea"], ["saw"], ["tea"]], sc.Clope(1.5))
+            >>> _ = job.run()
+            >>> [cluster.name for cluster in job.describe().clusters]
+            ['tea', 'saw']
         """
         return Description._of(self._describe(compare, typical=typical))
 
     def report(self, path: str | os.PathLike[str], *, compare: str | None = None) -> None:
-        """Write the report, one HTML file that works offline. It needs the `report` extra."""
+        """Write the report, one HTML file that works offline. It needs the `report` extra.
+
+        Args:
+            path: The file to write, whose name ends in .html.
+            compare: As for `describe`.
+
+        Example:
+            >>> job = sc.Job("orders", [["tea"], ["saw"], ["tea"]], sc.Clope(1.5))
+            >>> _ = job.run()
+            >>> job.report("orders.html")
+        """
         describe = partial(self._describe, compare, output=Path(path).expanduser())
         write_report(path, describe, self._folder, self.source)
 
@@ -168,6 +309,10 @@ class Job:
     def _describe(self, column: str | None, **how: Any) -> Account:
         resources = self._driver.options.resources(None)
         return describe_job(self._folder, self.source, resources, Control(), column=column, **how)
+
+    def _repoint(self, move: Callable[[Manifest, object], None], control: Control) -> Status:
+        self._driver.repoint(move, control)
+        return status_of(self._folder, running=False)
 
     def _run(self, control: Control) -> Status:
         self._driver.work(control)

@@ -21,7 +21,15 @@ from streamclust.runtime.text import visible
 from streamclust.sources.source import Source
 
 _OF_SOURCE = [each.name for each in fields(Source) if each.name != "data"]
-_OF_LASTING_JOBS = ("time_limit", "append_only", "restart")
+_OF_LASTING_JOBS = (
+    "time_limit",
+    "append_only",
+    "restart",
+    "refit",
+    "guard",
+    "thresholds",
+    "new_source",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,7 +14,7 @@ import streamclust.sklearn
 
 # TEMPORARY: these classes and their members have no full docstrings yet. Delete this set, and the
 # mark in `each`, once they do.
-NOT_YET_DOCUMENTED = {"Job", "Status", "Method", "MinCEntropy"}
+NOT_YET_DOCUMENTED = {"Method", "MinCEntropy"}
 
 #: Its constructor is private, and it has no fields.
 NOT_CONSTRUCTED = {sc.Model}

@@ -259,7 +259,7 @@ def test_nothing_is_written_over_or_into_the_source(tmp_path, source):
     assert folder_bytes(tmp_path) == before
 
 
-def test_a_failed_write_keeps_the_clustering_and_the_next_run_only_publishes(
+def test_a_failed_write_keeps_the_clustering_and_the_next_run_does_not_repeat_it(
     tmp_path, monkeypatch, expected
 ):
     cursor = InBatches(TABLE, 500)
@@ -270,8 +270,10 @@ def test_a_failed_write_keeps_the_clustering_and_the_next_run_only_publishes(
             job.run()
     assert job.status().state == "failed"
     assert job.labels().read_all() == expected
-    assert job.run().state == "done"
-    assert cursor.rows_read == len(TABLE)
+    assert [(run["state"], run["unchanged"]) for run in job.run().runs] == [
+        ("failed", False),
+        ("done", True),
+    ]
     assert pq.read_table(tmp_path / "out.parquet") == expected
 
 

@@ -67,7 +67,7 @@ def run(bench: Bench) -> None:
 
 
 def _import_engine() -> None:
-    import streamclust.remote.tasks  # noqa: F401
+    import streamclust.engine.dask.tasks  # noqa: F401
 
 
 def _traffic(job: sc.Job) -> list[str]:

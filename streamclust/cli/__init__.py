@@ -6,14 +6,15 @@ import sys
 import threading
 import traceback
 from collections.abc import Sequence
+from contextlib import suppress
 
-from streamclust.cli import correlations, describe, fit, predict, report, save, status
+from streamclust.cli import correlations, describe, fit, predict, report, results, save, status
 from streamclust.cli.arguments import Parser
-from streamclust.cli.terminal import say, without_passwords
+from streamclust.cli.terminal import say, secure_streams, show_json, without_passwords
 from streamclust.errors import StreamclustError
 from streamclust.runtime.version import VERSION
 
-_COMMANDS = (fit, status, describe, report, predict, save, correlations)
+_COMMANDS = (fit, status, results, describe, report, predict, save, correlations)
 
 _EXAMPLES = """\
 examples:
@@ -21,7 +22,8 @@ examples:
   streamclust describe jobs/orders
   streamclust fit --help
 
-exit status: 0 on success, 75 after a pause, 2 if the command or its input is at fault, else 1
+exit status: 0 on success, 75 after a pause, 3 if --guard held the result, 2 if the command or its
+input is at fault, else 1
 """
 
 
@@ -40,28 +42,34 @@ def build_parser() -> Parser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
     if argv is None:  # the process is ours
+        secure_streams()
         sys.meta_path.insert(0, _WithoutPandas())
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would only spin
         gc.set_threshold(50_000)  # imports make many objects and little garbage
+    arguments = None
     try:
+        arguments = build_parser().parse_args(argv)
         code: int = arguments.run(arguments)
-        sys.stdout.flush()
     except KeyboardInterrupt:
         code = 130
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         code = 1
     except Exception as error:
-        if arguments.debug:
-            sys.stderr.write(without_passwords(traceback.format_exc()))
-        say(f"error: {_message(error)}")
+        if arguments and arguments.debug:
+            say(*traceback.format_exc().splitlines())
         code = error.exit_status if isinstance(error, StreamclustError) else 1
+        say(
+            f"error: {_message(error)}",
+            *getattr(error, "__notes__", ()) if arguments is None else (),
+        )
+        if "--json" in (sys.argv if argv is None else argv):
+            with suppress(OSError, StreamclustError):
+                message = without_passwords(_message(error))
+                show_json({"state": "failed", "error": message, "exit_status": code})
     if argv is None and any(thread.name == "streamclust" for thread in threading.enumerate()):
         # A read that would not be interrupted is still in native code, and would hold up or
         # crash the interpreter's shutdown. All that matters is on disk.
-        sys.stderr.flush()
         os._exit(code)
     if argv is None:
         gc.freeze()  # collecting at exit would only take time

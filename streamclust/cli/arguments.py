@@ -6,9 +6,8 @@ import re
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
-from streamclust.cli.terminal import without_passwords
+from streamclust.errors import InputError
 from streamclust.runtime.names import suggestion
-from streamclust.runtime.text import visible
 
 if TYPE_CHECKING:
     from streamclust.sources.source import Source
@@ -37,8 +36,9 @@ class Parser(argparse.ArgumentParser):
         return known, rest
 
     def error(self, message: str) -> NoReturn:
-        message = visible(without_passwords(message))
-        self.exit(2, f"error: {message}\nSee `{self.prog} --help`.\n")
+        error = InputError(message)
+        error.add_note(f"See `{self.prog} --help`.")
+        raise error
 
 
 def add_command(

@@ -5,9 +5,9 @@ from dataclasses import fields
 from typing import TYPE_CHECKING
 
 from streamclust.cli import arguments as shared
-from streamclust.cli.progress import PAUSED, say_paused, watched
+from streamclust.cli.progress import EXIT_STATUSES, say_paused, watched
 from streamclust.cli.terminal import show, show_json, table
-from streamclust.engine.options import OptionArguments
+from streamclust.engine.options import THRESHOLDS, OptionArguments
 from streamclust.errors import InputError
 from streamclust.methods.registry import CLASSES, method_class
 from streamclust.runtime.text import clipped, percent
@@ -22,7 +22,7 @@ _EXAMPLES = """\
   streamclust fit survey.csv --job jobs/survey --output labels.csv
   streamclust fit mushrooms.parquet --exclude type --missing '?' -r 2.6 --job jobs/mushrooms
   streamclust fit postgresql:///shop --table order_lines --key order_id --item sku \\
-      --job jobs/orders --output-table order_clusters --time-limit 90m
+      --job jobs/orders --output-table order_clusters --guard
 
 The same command resumes an unfinished job and refreshes a finished one.
 """
@@ -75,14 +75,33 @@ def register(commands: shared.Commands) -> None:
         help="stop when no more of the rows move (default: 0.0001)",
     )
 
-    running = shared.add_running(parser)
-    running.add_argument(
+    shared.add_scheduler(shared.add_running(parser))
+
+    nights = parser.add_argument_group("an existing job")
+    nights.add_argument(
+        "--guard", action="store_true", help="hold a suspect result back, and exit with 3"
+    )
+    nights.add_argument(
+        "--thresholds",
+        metavar="NAME=SHARE,...",
+        type=_thresholds,
+        action="extend",
+        help="when a run is suspect (default: "
+        + ", ".join(f"{name}={share}" for name, share in THRESHOLDS.items())
+        + ")",
+    )
+    nights.add_argument(
+        "--new-source", action="store_true", help="this path, URL or query continues the job's rows"
+    )
+    nights.add_argument(
         "--append-only",
         action="store_true",
         help="refresh by reading only new keys or new Parquet files",
     )
-    running.add_argument("--restart", action="store_true", help="start over, with any settings")
-    shared.add_scheduler(running)
+    nights.add_argument(
+        "--refit", action="store_true", help="cluster afresh, with any settings; keep the numbers"
+    )
+    nights.add_argument("--restart", action="store_true", help="the same, but number from 0")
     shared.add_output(parser)
 
 
@@ -140,6 +159,11 @@ def _clusters(text: str) -> int | str:
         raise argparse.ArgumentTypeError(f"takes a whole number or auto, not {text!r}") from None
 
 
+def _thresholds(text: str) -> list[tuple[str, float | str]]:
+    pairs = (each.partition("=") for each in shared.names(text))
+    return [(name, _number(share)) for name, _, share in pairs]
+
+
 def _number(text: str) -> float | str:
     """Text that is no number is left for the method to refuse, in its own words."""
     try:
@@ -153,16 +177,24 @@ def run(arguments: argparse.Namespace) -> int:
         from streamclust.job import Job
 
         options = shared.given(arguments, *OptionArguments.__annotations__)
+        options["thresholds"] = dict(arguments.thresholds or ())
         source, method = shared.source_of(arguments), _method(arguments)
-        job = Job(arguments.job, source, method, restart=arguments.restart, **options)
+        job = Job(
+            arguments.job,
+            source,
+            method,
+            restart=arguments.restart,
+            refit=arguments.refit,
+            **options,
+        )
         status = job._run(control)
-    if status.state != "done":
+    if status.state == "paused":
         say_paused(arguments)
     if arguments.json:
         show_json(status.to_dict())
     elif status.state == "done":
         _summarise(job, status)
-    return 0 if status.state == "done" else PAUSED
+    return EXIT_STATUSES[status.state]
 
 
 def _method(arguments: argparse.Namespace) -> "Method":

@@ -10,13 +10,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
-from streamclust.cli.terminal import say, without_passwords
+from streamclust.cli.terminal import heard_or_not, say, without_passwords
 from streamclust.errors import PausedError
 from streamclust.runtime import units
 from streamclust.runtime.control import Control, Progress
 from streamclust.runtime.text import visible
 
 PAUSED = PausedError.exit_status
+#: By the state that a command leaves its job in.
+EXIT_STATUSES = {"done": 0, "held": 3, "paused": PAUSED}
 
 _LOG_EVERY = 15.0
 _STAGES = {
@@ -65,7 +67,11 @@ def watched(arguments: argparse.Namespace) -> Iterator[Control]:
 
 
 def say_paused(arguments: argparse.Namespace) -> None:
-    again = "it again without --restart" if arguments.restart else "the same command again"
+    again = (
+        "it again without --restart"
+        if getattr(arguments, "restart", False)
+        else "the same command again"
+    )
     say(f"Paused at a checkpoint. Run {again} to go on.")
 
 
@@ -123,12 +129,14 @@ class _Bar(_Lines):
         self._bar.start()
 
     def write(self, message: str) -> None:
-        self._console.print(visible(without_passwords(message)), soft_wrap=True)
+        with heard_or_not():
+            self._console.print(visible(without_passwords(message)), soft_wrap=True)
 
     def draw(self, title: str, progress: Progress, facts: str) -> None:
         self._bar.tasks[0].total = progress.total  # update() cannot go back to an unknown total
         self._bar.update(self._task, description=title, completed=progress.done, facts=facts)
 
     def close(self) -> None:
-        self._bar.stop()
+        with heard_or_not():
+            self._bar.stop()
         super().close()

@@ -74,12 +74,13 @@ def _show(status: Status) -> None:
         ]
         show("", *table(["scan", "moved", "clusters", "objective", "seconds"], rows, ">>>>>"))
     if status.runs:
-        header = ["run", "started (UTC)", "kind", *_COUNTS, "born", "gone"]
+        header = ["run", "started (UTC)", "kind", *_COUNTS, "born", "gone", "note"]
         show(
-            "", *table(header, [_run_row(run) for run in status.runs[-_RUNS_SHOWN:]], "><<>>>>><<")
+            "", *table(header, [_run_row(run) for run in status.runs[-_RUNS_SHOWN:]], "><<>>>>><<<")
         )
     if len(status.runs) > 1 and status.runs[-1]["kind"] != "fit":
-        _show_sizes(status.runs[-2]["sizes"], status.runs[-1]["sizes"])
+        earlier = [run for run in status.runs[:-1] if run["state"] != "held"] or status.runs
+        _show_sizes(earlier[-1]["sizes"], status.runs[-1]["sizes"])
 
 
 def _show_search(search: dict[str, Any]) -> None:
@@ -108,6 +109,7 @@ def _run_row(run: dict[str, Any]) -> list[str]:
         *(f"{run[name]:,}" for name in _COUNTS),
         "all" if run["kind"] == "fit" else _listed(run["born"]),
         _listed(run["gone"]),
+        run["state"] if run["state"] != "done" else "suspect" if run["suspect"] else "",
     ]
 
 

@@ -2,11 +2,14 @@
 
 import json
 import math
+import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+from streamclust.errors import StreamclustError
 from streamclust.runtime.text import visible, width
 
 _PASSWORD = re.compile(r"(://[^\s/:@]*:)\S*(?=@)|([?&;](?:password|passwd|pwd)=)[^\s&;]+", re.I)
@@ -16,20 +19,63 @@ def without_passwords(text: str) -> str:
     return _PASSWORD.sub(lambda match: f"{match[1] or match[2]}***", text)
 
 
-def say(message: str) -> None:
+def secure_streams() -> None:
+    """Stand in for standard streams that are closed.
+
+    Else the next file to be opened would take the place of one, and get what libraries print.
+    """
+    for descriptor, name in enumerate(("stdin", "stdout", "stderr")):
+        if getattr(sys, name) is None:
+            _silence(descriptor)
+            setattr(sys, name, os.fdopen(descriptor, "w" if descriptor else "r"))
+
+
+def _silence(descriptor: int) -> None:
+    if (null := os.open(os.devnull, os.O_RDWR)) != descriptor:
+        os.dup2(null, descriptor)
+        os.close(null)
+
+
+@contextmanager
+def heard_or_not() -> Iterator[None]:
+    """Around writing to standard error. A job goes on although nobody can read its messages."""
+    try:
+        yield
+    except OSError:
+        _silence(sys.stderr.fileno())
+
+
+def say(*lines: str) -> None:
     """A message, on standard error."""
-    print(visible(without_passwords(message)), file=sys.stderr, flush=True)
+    with heard_or_not():
+        for line in lines:
+            print(visible(without_passwords(line)), file=sys.stderr, flush=True)
 
 
 def show(*lines: str) -> None:
     """A result, on standard output."""
     encoding = sys.stdout.encoding or "utf-8"
-    for line in lines:
-        print(visible(line).encode(encoding, "backslashreplace").decode(encoding))
+    _put(
+        "".join(f"{visible(line)}\n" for line in lines)
+        .encode(encoding, "backslashreplace")
+        .decode(encoding)
+    )
 
 
 def show_json(value: Any) -> None:
-    print(json.dumps(_finite(value), indent=2))
+    _put(json.dumps(_finite(value), indent=2) + "\n")
+
+
+def _put(text: str) -> None:
+    try:
+        print(text, end="", flush=True)
+    except OSError as error:
+        _silence(sys.stdout.fileno())  # or what is buffered fails again at exit
+        if isinstance(error, BrokenPipeError):
+            raise
+        raise StreamclustError(
+            f"The work is done, but standard output would not take the result: {error.strerror}."
+        ) from error
 
 
 def _finite(value: Any) -> Any:

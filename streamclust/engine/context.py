@@ -10,7 +10,7 @@ from streamclust.encoding.roles import Roles
 from streamclust.engine.loop import Loop, log
 from streamclust.engine.options import RunOptions
 from streamclust.errors import InputError
-from streamclust.methods.base import Method
+from streamclust.methods.base import Labels, Method
 from streamclust.runtime.control import Control
 from streamclust.runtime.workers import Workers, workers_at
 from streamclust.sources.source import Source
@@ -65,10 +65,10 @@ class Context(Loop):
         return self.manifest.run
 
     @property
-    def previous(self) -> Result:
-        """The result that a refresh or an append starts from."""
-        assert self.manifest.result is not None
-        return self.manifest.result
+    def base(self) -> Result:
+        """The result that the run goes on from."""
+        base: Result = getattr(self.manifest, self.run.base)
+        return base
 
     @cached_property
     def model(self) -> ModelState:
@@ -115,6 +115,11 @@ class Context(Loop):
         assert run.clusters.model is not None
         arrays = self.files.read_arrays(run.clusters.model)
         return ModelState.from_arrays(arrays, self.resources, more)
+
+    def numbers_of(self, result: Result) -> Labels:
+        """The number of each slot's cluster, without the cost of rebuilding the model."""
+        assert result.clusters.model is not None
+        return self.files.read_arrays(result.clusters.model)["numbers"]
 
     def save_model(self) -> None:
         model, clusters = self.model, self.run.clusters

@@ -1,31 +1,43 @@
 """Takes a clustering job from where it stands to its published result, or to a pause."""
 
-from contextlib import closing
-from dataclasses import dataclass
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from streamclust.engine.context import Context, RowsError
 from streamclust.engine.dask.limits import check_method
-from streamclust.engine.loop import Content, attempt, log, preflight
-from streamclust.engine.options import RunOptions
+from streamclust.engine.loop import Content, attempt, log, preflight, vouches_for
+from streamclust.engine.options import OUTPUT, RunOptions
 from streamclust.engine.plans.append import Append
 from streamclust.engine.plans.fit import Fit
+from streamclust.engine.plans.refit import Refit
 from streamclust.engine.plans.refresh import Refresh
 from streamclust.engine.publish import publish, sink_for
+from streamclust.engine.results import record_failure
 from streamclust.engine.scan import used_up
 from streamclust.engine.screen import first_roles
 from streamclust.errors import InputError, JobDamagedError
 from streamclust.methods.base import Method
+from streamclust.methods.registry import method_from
 from streamclust.runtime.control import Control
 from streamclust.sinks.base import Sink
 from streamclust.sources.source import Source
-from streamclust.store.folder import JobFolder
-from streamclust.store.manifest import Manifest, Scan, manifest_from
+from streamclust.store.folder import JobFolder, Writer
+from streamclust.store.manifest import Manifest, Result, Run, Scan, manifest_from, read_manifest
 from streamclust.store.records import dump
-from streamclust.store.settings import as_decided, refuse_changes, settings_of
+from streamclust.store.settings import (
+    WHERE,
+    as_decided,
+    changes_to,
+    refusal,
+    settings_of,
+    source_from,
+)
 
-_PLANS = {plan.kind: plan for plan in (Fit, Refresh, Append)}
+_PLANS = {plan.kind: plan for plan in (Fit, Refit, Refresh, Append)}
 
 
 @dataclass
@@ -34,105 +46,211 @@ class Driver:
     source: Source
     method: Method
     options: RunOptions
-    #: Whether the next command starts over. Only the first one does.
+    #: Whether the next command starts over, or refits. Only the first one does.
     restart: bool = False
+    refit: bool = False
     #: Whether the last command reached the end of its run.
     finished: bool = False
+    _has_read: bool = False
+
+    def __post_init__(self) -> None:
+        if self.restart and self.refit:
+            raise InputError("Give --refit, which keeps cluster numbers, or --restart; not both.")
 
     def settings(self, manifest: Manifest) -> dict[str, Any]:
-        """Those to run with. Unless this is a restart, they must be the job's own."""
+        """Those to run with. Unless this clusters afresh, they must be the job's own."""
         wanted = settings_of(self.source, self.method)
-        if self.restart or manifest.newest is None:
+        if self.restart or self.refit or manifest.newest is None:
             return wanted
-        refuse_changes(manifest.newest.settings, wanted, self.folder.path)
-        return as_decided(wanted, manifest.newest.settings)
+        # An unfinished refit or restart does not bind a command that goes on from the result.
+        for own in (manifest.newest, manifest.result, manifest.parked):
+            if own is not None and not self._changes(own, wanted):
+                return as_decided(wanted, own.settings)
+        changes = self._changes(manifest.newest, wanted)
+        cure = (
+            "--new-source if these are the job's rows"
+            if changes.keys() <= set(WHERE)
+            else "--refit to cluster afresh and keep the numbers (--restart forgets them)"
+        )
+        raise refusal(changes, self.folder.path, cure)
 
     def work(self, control: Control, *, single: bool = False) -> Scan | None:
         """Hold the lock and work: to the end, to a pause, or for a `single` scan."""
-        sink, failed = self._preflight(control), partial(_after_failure, self.folder)
+        if self.options.scheduler is not None:
+            check_method(self.method)
+        self._sink(None)
+        look = partial(first_roles, self.source, self.method)
+        preflight(self.folder, self.source, self.options, control, look)
+        context = None
+        with self._holding(control) as (manifest, writer):
+            settings, failed = self.settings(manifest), manifest.error is not None
+            self._require_rows(manifest)
+            context = Context(writer, manifest, self.source, self.method, self.options, control)
+            with closing(context):
+                self._begin(context, settings, failed=failed)
+                self.restart = self.refit = self.finished = False
+                if sink := self._sink(manifest.id):
+                    control.call(sink.check, sink.interrupt)
+                while run := manifest.run or self._catch_up(context, settings):
+                    if run.stage == "scan" and used_up(run, self.options.max_scans):
+                        run.stage = "done"
+                    if run.stage == "scan" and single and context.scanned:
+                        return context.scanned
+                    self._has_read |= run.stage == "read"
+                    getattr(_PLANS[run.kind](context), run.stage)()
+                if not manifest.held:
+                    publish(context, sink)
+                self.finished = True
+        return context.scanned if context else None
+
+    def repoint(self, move: Callable[[Manifest, object], None], control: Control) -> None:
+        """Let `move` choose the job's result, and publish that. The job takes its settings."""
+        read_manifest(self.folder)  # refuses a folder that has no job, before one is made
+        with self._holding(control) as (manifest, writer):
+            move(manifest, self.folder.path)
+            assert manifest.result is not None
+            self._take_settings(manifest.result.settings, manifest.options)
+            if sink := self._sink(manifest.id):
+                control.call(sink.check, sink.interrupt)
+            context = Context(writer, manifest, self.source, self.method, self.options, control)
+            context.commit()
+            publish(context, sink)
+
+    def _take_settings(self, settings: dict[str, Any], remembered: dict[str, Any]) -> None:
+        source = source_from(settings)
+        # The data in hand may be in memory, or have its password.
+        same = source._location() == self.source._location()
+        self.source = replace(source, data=self.source.data) if same else source
+        self.method = method_from(settings)
+        if not (self.options.output or self.options.output_table):
+            self.options = replace(self.options, **{name: remembered[name] for name in OUTPUT})
+
+    @contextmanager
+    def _holding(self, control: Control) -> Iterator[tuple[Manifest, Writer]]:
+        failed = partial(_after_failure, self.folder)
         with (
             control.on_ctrl_c(),
             attempt(self.folder, control, restart=self.restart, after_failure=failed) as writer,
         ):
             content = writer.content
             manifest = Manifest() if content is None else manifest_from(content, self.folder)
-            settings = self.settings(manifest)
-            self._require_rows(manifest)
-            context = Context(writer, manifest, self.source, self.method, self.options, control)
-            with closing(context):
-                self._begin(context, settings)
-                self.restart = self.finished = False
-                if sink is not None:
-                    control.call(sink.check, sink.interrupt)
-                while run := manifest.run:
-                    if run.stage == "scan" and used_up(run, self.options.max_scans):
-                        run.stage = "done"
-                    if run.stage == "scan" and single and context.scanned:
-                        return context.scanned
-                    getattr(_PLANS[run.kind](context), run.stage)()
-                publish(context, sink)
-                self.finished = True
-        return context.scanned
+            manifest.id = manifest.id or secrets.token_hex(6)
+            yield manifest, writer
 
-    def _preflight(self, control: Control) -> Sink | None:
-        """Refuse what can be refused before a new folder is made."""
-        if self.options.scheduler is not None:
-            check_method(self.method)
+    def _sink(self, job: str | None) -> Sink | None:
         resources = self.options.resources(self.folder.scratch)
-        sink = sink_for(self.source, self.options, resources, self.folder)
-        look = partial(first_roles, self.source, self.method)
-        preflight(self.folder, self.source, self.options, control, look)
-        return sink
+        return sink_for(self.source, self.options, resources, self.folder, job)
+
+    def _changes(self, own: Run | Result, wanted: dict[str, Any]) -> dict[str, str]:
+        changes = changes_to(own.settings, wanted).items()
+        return {
+            name: how for name, how in changes if not (self.options.new_source and name in WHERE)
+        }
 
     def _require_rows(self, manifest: Manifest) -> None:
-        must_read = manifest.run.stage == "read" if manifest.run else manifest.published
-        if must_read and self.source.data is None:
+        done = manifest.published or manifest.held or self.restart or self.refit
+        if self.source.data is None and (manifest.run.stage == "read" if manifest.run else done):
             raise InputError(
                 "This job's rows came from memory, and it has to read them again. Pass them to "
                 "Job.open as `source`."
             )
 
-    def _begin(self, context: Context, settings: dict[str, Any]) -> None:
+    def _begin(self, context: Context, settings: dict[str, Any], *, failed: bool) -> None:
         """Leave in the manifest the run to work on, or none if only publishing remains."""
-        manifest, shared = context.manifest, self.options.scheduler is not None
+        manifest = context.manifest
         manifest.options = self.options.remembered()
-        run, plan = manifest.run, None
-        if run and run.at.faulty and run.settings != as_decided(settings, run.settings):
-            run = manifest.run = None
-        if self.restart or not (run or manifest.result):
-            plan = Fit
-        elif run is not None:
+        self._choose_run(manifest, settings)
+        if run := manifest.run:
             log.info("Resuming from the last checkpoint.")
-            run.settings, run.at.faulty = as_decided(settings, run.settings), False
-            if shared and run.read.parts is None:
+            moved = bool(changes_to(run.settings, settings))
+            unasked = run.kind == "refit" and not self.refit
+            manifest.stale |= run.stage != "read" and (failed or moved or unasked)
+            if run.stage == "read" or not moved:
+                run.settings, run.at.faulty = as_decided(settings, run.settings), False
+            if run.stage == "read" and moved:
+                manifest.run = _PLANS[run.kind](context).same_run_anew()
+            if self.options.scheduler is not None and run.read.parts is None:
                 log.info("This run began without workers, so it ends without them.")
-        elif not manifest.published:
-            log.info(
-                "The clustering is finished already, and only its labels remain to be written."
-            )
-        elif self.options.append_only:
-            log.info("Appending new rows.")
-            plan = Append
+        elif self.restart or self.refit or not manifest.result:
+            self._new_run(context, Refit if self.refit and manifest.result else Fit, settings)
+        elif manifest.published or manifest.held:
+            self._refresh(context, settings)
         else:
-            log.info("Refreshing the last result.")
-            plan = Refresh
-        if plan is not None:
-            manifest.run = plan(context).new_run(settings, shared=shared)
+            log.info("The clustering is finished already, and its labels remain to be written.")
+            manifest.stale |= failed or bool(changes_to(manifest.result.settings, settings))
         context.commit()
 
+    def _choose_run(self, manifest: Manifest, settings: dict[str, Any]) -> None:
+        """Keep the unfinished run if this command can go on with it; else park it or drop it."""
+        run, parked, result = manifest.run, manifest.parked, manifest.result
+        if self.restart:
+            manifest.run = manifest.parked = None
+            return
+        if self.refit or not result or self._changes(result, settings):
+            # Only a run that clusters afresh can serve these settings.
+            fitting = (
+                r for r in (run, parked) if r and r.afresh and not self._changes(r, settings)
+            )
+            if chosen := next(fitting, None):
+                chosen.kind = "refit" if self.refit and result else chosen.kind
+                manifest.stale |= chosen is parked
+                chosen.number = manifest.next_run if chosen is parked else chosen.number
+            if chosen or self.refit:
+                manifest.run, manifest.parked = chosen, None
+                return
+        if run and self._changes(run, settings):
+            manifest.run = None
+            if run.afresh and result and not run.at.faulty:
+                log.info("An unfinished fit has other settings, and waits for its own command.")
+                manifest.parked = run
 
-def _after_failure(folder: JobFolder, content: Content, error: Exception) -> Content:
-    """Drop a run that could only fail again."""
+    def _catch_up(self, context: Context, settings: dict[str, Any]) -> Run | None:
+        """After work that was left from another night, a run on the source as it is now."""
+        manifest = context.manifest
+        stale, manifest.stale = manifest.stale, False
+        if stale and self._may_have_changed(context, settings):
+            self._refresh(context, settings)
+            context.commit()
+        return manifest.run
+
+    def _may_have_changed(self, context: Context, settings: dict[str, Any]) -> bool:
+        last, source = context.manifest.held or context.manifest.result, self.source
+        assert last is not None
+        if source.data is None or (self._has_read and isinstance(source.data, Iterator)):
+            return False
+        if last.kind == "refit" and context.manifest.held:
+            return False  # a refresh could go on only from the old settings
+        try:
+            with source._reading(context.resources, context.control) as cursor:
+                same = vouches_for(source, cursor, last.read.fingerprint)
+        except InputError as error:
+            log.warning(
+                "%s So the labels are those of the rows that were read earlier.", error._with_flags
+            )
+            return False
+        return not same or bool(changes_to(last.settings, settings))
+
+    def _refresh(self, context: Context, settings: dict[str, Any]) -> None:
+        appending = self.options.append_only
+        log.info("Appending new rows." if appending else "Refreshing the last result.")
+        self._new_run(context, Append if appending else Refresh, settings)
+
+    def _new_run(self, context: Context, plan: type[Fit], settings: dict[str, Any]) -> None:
+        shared = self.options.scheduler is not None
+        context.manifest.run = plan(context).new_run(settings, shared=shared)
+        context.manifest.stale = False
+
+
+def _after_failure(folder: JobFolder, content: Content, error: Exception, cause: str) -> Content:
+    """Record the failure, and drop a run that could only fail again."""
     manifest = manifest_from(content, folder)
-    run, bad_rows = manifest.run, isinstance(error, RowsError)
-    if run is None:
-        return content
-    if not run.resumable or (bad_rows and run.stage != "read"):
-        manifest.run = None
-    elif isinstance(error, JobDamagedError) and issubclass(_PLANS[run.kind], Refresh):
-        log.warning("The unfinished %s was dropped, so running again may be enough.", run.kind)
-        manifest.run = None
-    else:
-        run.at.faulty = bad_rows
+    record_failure(manifest, cause)
+    if run := manifest.run:
+        run.at.faulty = isinstance(error, RowsError)
+        if not run.resumable or (run.at.faulty and run.stage != "read"):
+            manifest.run = None
+        elif isinstance(error, JobDamagedError) and not run.afresh:
+            log.warning("The unfinished %s was dropped, so running again may be enough.", run.kind)
+            manifest.run = None
     kept: Content = dump(manifest)
     return kept

@@ -1,5 +1,6 @@
 """The resumable loop: every long piece of work gets its progress, checkpoints and pauses here."""
 
+import json
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -89,13 +90,22 @@ def preflight(
             look(cursor)
 
 
+def vouches_for(source: Source, cursor: Cursor, fingerprint: object) -> bool:
+    """Whether the source is sure to have the rows that it had under that fingerprint.
+
+    Only the fingerprint of files or of a table in memory covers every row.
+    """
+    blind = source._is_database or isinstance(source.data, Cursor) or fingerprint is None
+    return not blind and json.loads(json.dumps(cursor.fingerprint())) == fingerprint
+
+
 @contextmanager
 def attempt(
     folder: JobFolder,
     control: Control,
     *,
     restart: bool,
-    after_failure: Callable[[Content, Exception], Content] = lambda content, _: content,
+    after_failure: Callable[[Content, Exception, str], Content] = lambda content, *_: content,
 ) -> Iterator[Writer]:
     """One command's hold on a job. It swallows a pause, and records a failure for `status`.
 
@@ -122,5 +132,5 @@ def attempt(
                 # Only our own messages are known to hold no password.
                 cause = getattr(error, "_with_flags", type(error).__name__)
                 with suppress(StreamclustError):
-                    writer.commit(after_failure(writer.content, error) | {"error": cause})
+                    writer.commit(after_failure(writer.content, error, cause) | {"error": cause})
             raise

@@ -1,7 +1,9 @@
-"""Compares tonight's rows with the last run's, and gives the unchanged ones their old slots."""
+"""Compares tonight's rows with those of a result, and gives the unchanged ones their old slots."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -14,8 +16,10 @@ from streamclust.encoding.projection import raw_rows
 from streamclust.encoding.reservoir import mixed, priorities
 from streamclust.encoding.values import Array
 from streamclust.engine.context import Context, roles_used
-from streamclust.methods.base import UNPLACED
+from streamclust.engine.overlap import Overlap
+from streamclust.methods.base import UNPLACED, Labels
 from streamclust.store.manifest import Result, Run, Segment
+from streamclust.store.model_state import numbered
 from streamclust.store.spool import write_labels
 
 Hashes = NDArray[np.uint64]
@@ -24,9 +28,13 @@ Hashes = NDArray[np.uint64]
 class Comparison:
     """Rows are compared by key, and by a hash of their content that does not depend on codes."""
 
-    def __init__(self, context: Context) -> None:
-        self._context, self._new, self._old = context, context.run, context.previous
-        self.in_step = False
+    def __init__(self, context: Context, before: Result) -> None:
+        self._context, self._new, self._old = context, context.run, before
+        self._sizes = [segment.rows for segment in self._new.read.spool.segments]
+        key, old_key = ([*map(str.casefold, roles_used(r).key)] for r in (self._new, before))
+        self._keyed = bool(key) and key == old_key
+        #: Rows added, updated and removed, once the rows have been matched.
+        self.changes: dict[str, int] = {}
         old, new = (self._items(run) for run in (self._old, self._new))
         codes = new.codes_in(old).astype(np.int64)
         # An item of a column that the last run did not use is as new as any other.
@@ -77,48 +85,72 @@ class Comparison:
     def _new_rows(self) -> Iterator[pa.RecordBatch]:
         return self._rows(self._new, self._new_hashes)
 
+    @cached_property
+    def in_step(self) -> bool:
+        """Whether the same rows came in the same order, which needs no join."""
+        if sum(self._sizes) != self._old.read.spool.rows:
+            return False
+        pairs = zip(recut(self._old_rows(), self._sizes), self._new_rows(), strict=True)
+        return all(old.drop_columns("slot").equals(new.drop_columns("slot")) for old, new in pairs)
+
     def carry_labels(self) -> bool:
         """Write the new rows' starting labels, and return whether nothing at all has changed."""
-        run, segments = self._new, self._new.read.spool.segments
-        sizes = [segment.rows for segment in segments]
-        key, old_key = ([*map(str.casefold, roles_used(r).key)] for r in (run, self._old))
-        keyed = bool(key) and key == old_key
-        self.in_step = in_step = self._in_step(sizes)
-        found = self._old_rows() if in_step else self._by_key() if keyed else self._by_content()
-        added = updated = done = 0
-        for segment, old in zip(segments, recut(found, sizes), strict=True):
-            known = old["slot"].is_valid().to_numpy(zero_copy_only=False)
-            same = known & (
-                old["hash"].fill_null(0).to_numpy() == self._hash(segment, self._new_hashes)
-            )
-            slots = np.where(same, old["slot"].fill_null(0).to_numpy(), UNPLACED).astype(np.int32)
-            segment.labels = write_labels(self._context.files, slots)
-            added, updated = added + int(np.sum(~known)), updated + int(np.sum(known & ~same))
-            done += segment.rows
-            self._context.control.report("match", done, run.read.spool.rows)
-        if not (in_step or keyed):
-            added = self._surplus()
-        removed = self._old.read.spool.rows + added - run.read.spool.rows
-        run.changes = {"added": added, "updated": updated, "removed": removed}
-        return not (added or updated or removed) and (in_step or keyed)
+        run, done = self._new, 0
+        run.carried = []
+        for segment, slots, same in self._matches():
+            segment.labels = write_labels(self._context.files, np.where(same, slots, UNPLACED))
+            run.carried.append(segment.labels)
+            self._context.control.report("match", done := done + segment.rows, sum(self._sizes))
+        run.changes = self.changes
+        return not any(self.changes.values()) and (self.in_step or self._keyed)
 
-    def _in_step(self, sizes: list[int]) -> bool:
-        """Whether the same rows came in the same order, which needs no join."""
-        if sum(sizes) != self._old.read.spool.rows:
-            return False
-        pairs = zip(recut(self._old_rows(), sizes), self._new_rows(), strict=True)
-        return all(old.drop_columns("slot").equals(new.drop_columns("slot")) for old, new in pairs)
+    def crossed(self, numbers: Labels) -> tuple[Overlap, int]:
+        """The rows that old and new clusters share, and the unchanged rows whose number differs.
+
+        `numbers` are those of the new run's slots.
+        """
+        rows, before = self._context.rows(), self._context.numbers_of(self._old)
+        overlap, relabelled = Overlap(), 0
+        for segment, slots, same in self._matches():
+            old, new = numbered(before, slots), numbered(numbers, rows.labels(segment))
+            overlap.add(old, new)
+            relabelled += int(np.sum(same & (old != new)))
+        return overlap, relabelled
+
+    def _matches(self) -> Iterator[tuple[Segment, Labels, NDArray[np.bool_]]]:
+        """Each new segment, its rows' old slots or UNPLACED, and which rows are unchanged."""
+        old, new = self._old.read, self._new.read
+        # A refit may take other columns from the very same file.
+        aligned = self.in_step or (
+            not (roles_used(self._old).key or roles_used(self._new).key)
+            and (old.fingerprint, old.spool.rows) == (new.fingerprint, new.spool.rows)
+            and old.fingerprint is not None
+            and self._old.kind != "append"
+        )
+        found = (
+            self._old_rows() if aligned else self._by_key() if self._keyed else self._by_content()
+        )
+        added = updated = 0
+        for segment, was in zip(new.spool.segments, recut(found, self._sizes), strict=True):
+            known = was["slot"].is_valid().to_numpy(zero_copy_only=False)
+            hashes = was["hash"].fill_null(0).to_numpy()
+            same = known & (hashes == self._hash(segment, self._new_hashes))
+            added, updated = added + int(np.sum(~known)), updated + int(np.sum(known & ~same))
+            yield segment, was["slot"].fill_null(UNPLACED).to_numpy(), same
+        if not (aligned or self._keyed):
+            added = self.surplus()
+        removed = old.spool.rows + added - new.spool.rows
+        self.changes = {"added": added, "updated": updated, "removed": removed}
 
     def _by_key(self) -> Iterator[pa.RecordBatch]:
         context = self._context
         keys = context.rows().key_batches()
         return look_up(keys, self._old_rows(), context.resources, context.control)
 
-    def _surplus(self) -> int:
-        """The new rows that no old one accounts for. One more copy of a row is a new row too."""
-        old, new = (
-            (b.select(["hash"]) for b in rows) for rows in (self._old_rows(), self._new_rows())
-        )
+    def surplus(self) -> int:
+        """The rows read that no old one accounts for. One more copy of a row is a new row too."""
+        read = islice(self._new_rows(), self._new.first_segment, None)
+        old, new = ((b.select(["hash"]) for b in rows) for rows in (self._old_rows(), read))
         sql = (
             "SELECT sum(greatest(more, 0))::BIGINT FROM (SELECT sum(sign) AS more FROM ("
             "SELECT hash, 1 AS sign FROM new UNION ALL SELECT hash, -1 FROM old) GROUP BY hash)"

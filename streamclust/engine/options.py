@@ -1,8 +1,8 @@
 """The limits and the output of a job: all that may change from one command to the next."""
 
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path
 from typing import Any, TypedDict
@@ -11,11 +11,22 @@ from streamclust.db.address import database_location
 from streamclust.errors import InputError
 from streamclust.runtime import units
 from streamclust.runtime.control import Control
-from streamclust.runtime.names import suggestion
+from streamclust.runtime.names import resolve, suggestion
 from streamclust.runtime.resources import DEFAULT_MEMORY, Resources, processors
 
 #: The interpreter, the libraries and a few batches take this much before any work is done.
 LEAST_MEMORY = 128_000_000
+
+OUTPUT = ("output", "output_table", "output_url")
+#: A run is suspect if any of these shares is exceeded. docs/bad-nights.md explains each.
+THRESHOLDS = {
+    "rows_lost": 0.2,
+    "unclustered": 0.1,
+    "values_lost": 0.4,
+    "unknown_items": 0.4,
+    "fit_lost": 0.5,
+    "relabelled": 0.25,
+}
 
 
 class OutputArguments(TypedDict, total=False):
@@ -37,12 +48,27 @@ class OptionArguments(OutputArguments, total=False):
     time_limit: str | float | None
     checkpoint_every: str | float
     append_only: bool
+    guard: bool
+    thresholds: Mapping[str, float]
+    new_source: bool
 
 
 def refuse_unknown(given: Iterable[str], arguments: type) -> None:
     known = list(arguments.__annotations__)
     if strange := sorted(set(given).difference(known)):
         raise InputError(f"There is no option {strange[0]!r}.{suggestion(strange[0], known)}")
+
+
+def _thresholds(given: object) -> dict[str, float]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"--thresholds takes shares by name, such as rows_lost, not {given!r}.")
+    shares = {}
+    for name, share in given.items():
+        name = resolve(str(name).replace("-", "_"), [*THRESHOLDS], kind="threshold", where="a job")
+        if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= float(share) <= 1:
+            raise InputError(f"The threshold {name!r} is a share from 0 to 1, not {share!r}.")
+        shares[name] = float(share)
+    return shares
 
 
 @dataclass(frozen=True)
@@ -54,6 +80,10 @@ class RunOptions:
     memory: int = DEFAULT_MEMORY
     threads: int | None = None
     append_only: bool = False
+    guard: bool = False
+    #: Those that differ from THRESHOLDS.
+    thresholds: dict[str, float] = field(default_factory=dict)
+    new_source: bool = False
     scheduler: Any = None
     output: str | None = None
     output_table: str | None = None
@@ -64,8 +94,11 @@ class RunOptions:
     def parse(cls, **given: Any) -> "RunOptions":
         """From values as users give them, such as "90m" or a Path."""
         refuse_unknown(given, OptionArguments)
-        if given.get("append_only") not in (None, True, False):
-            raise InputError(f"append_only is True or False, not {given['append_only']!r}.")
+        for name in ("append_only", "guard", "new_source"):
+            if given.get(name) not in (None, True, False):
+                raise InputError(f"{name} is True or False, not {given[name]!r}.")
+        if given.get("thresholds") is not None:
+            given["thresholds"] = _thresholds(given["thresholds"])
         for name in ("time_limit", "checkpoint_every"):
             if given.get(name) is not None:
                 given[name] = units.duration(given[name], units.flag(name))
@@ -109,6 +142,8 @@ class RunOptions:
             "checkpoint_every",
             "memory",
             "append_only",
+            "guard",
+            "thresholds",
             "output",
             "output_table",
         )

@@ -25,21 +25,24 @@ _RETRY_SECONDS = (0.5, 2.0, 8.0)
 
 
 def publish(context: Context, sink: Sink | None) -> None:
+    manifest = context.manifest
+    assert manifest.result is not None
     if sink is not None:
-        reader = ResultReader(context.folder, context.previous)
-        if context.scanned:
-            reader.model = context.model
+        reader = ResultReader(context.folder, manifest.result)
         for wait in (*_RETRY_SECONDS, None):
             try:
                 write(reader.labels(), sink, context.control, reader.rows.spool.rows)
                 break
             except StreamclustError as error:
                 if wait is None or not getattr(error, "transient", False):
-                    log.warning("The clustering is kept: running again only writes its labels.")
+                    log.warning(
+                        "The clustering is kept: running again writes its labels, and clusters "
+                        "only if the source has changed."
+                    )
                     raise
                 log.warning("%s Trying again in %g s.", error._with_flags, wait)
                 context.control.call(partial(time.sleep, wait))
-    context.manifest.published = True
+    manifest.published, manifest.last_published = True, manifest.result.number
     context.commit()
 
 
@@ -52,7 +55,11 @@ def refuse_overwriting(source: Source, output: str) -> None:
 
 
 def sink_for(
-    source: Source, options: RunOptions, resources: Resources, folder: JobFolder | None
+    source: Source,
+    options: RunOptions,
+    resources: Resources,
+    folder: JobFolder | None,
+    job: str | None = None,
 ) -> Sink | None:
     if options.output:
         refuse_overwriting(source, options.output)

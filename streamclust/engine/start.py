@@ -55,7 +55,7 @@ def _codebook(context: Context, roles: Roles, survey: Survey, before: Codebook |
     ]:
         raise InputError(
             "The numeric columns are not those that the job was fitted on. Earlier results are "
-            "safe; start over with --restart."
+            "safe; cluster afresh with --refit."
         )
     # Ranges stay as they were first cut, so that a cluster keeps its meaning.
     edges = (

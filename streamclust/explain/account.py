@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from streamclust.engine.status import suspicions
 from streamclust.explain.clusters import Cluster
 from streamclust.explain.compare import Comparison, compare
 from streamclust.explain.examples import Example, find_examples
@@ -117,7 +118,7 @@ def _described(reader: ResultReader, typical: int | None) -> Account:
     result, clusters, manifest = reader.result, reader.result.clusters, read_manifest(reader.folder)
     profiles = Profiles(reader.model, None if typical is None else reader.moments())
     examples = find_examples(reader, profiles, typical or 0)
-    warnings = result.read.notices + clusters.warnings
+    warnings = result.read.notices + clusters.warnings + suspicions(manifest)
     if typical is None:
         warnings.append("The job is changing too fast for its rows to be read, so none is shown.")
     if result.stage != "done":
@@ -134,6 +135,8 @@ def _described(reader: ResultReader, typical: int | None) -> Account:
         _scans=clusters.scans,
         _converged=clusters.converged,
         _error=manifest.error,
-        _history=manifest.history if manifest.result == result else [],
+        _history=[
+            run for run in manifest.history if run["state"] == "done" and manifest.result == result
+        ],
         _profiles=profiles,
     )

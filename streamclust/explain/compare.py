@@ -27,7 +27,6 @@ from streamclust.runtime.text import listed, percent
 from streamclust.runtime.units import plural
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.source import Source
-from streamclust.store.manifest import read_manifest
 from streamclust.store.result import ResultReader
 
 MOST_VALUES = 10_000
@@ -184,10 +183,10 @@ class _Crossing:
 
     def _require_same(self, *, as_many: bool = True) -> None:
         """Row numbers mean something only in the very source that was read, from its start."""
-        result, history = self._reader.result, read_manifest(self._reader.folder).history
+        result = self._reader.result
         now = json.loads(json.dumps(self._cursor.fingerprint()))
         cure = "fit"
-        if (history[-1]["kind"] if history else result.kind) == "append":
+        if result.kind == "append":
             why = "--append-only may have read the rows in another order"
         elif result.read.fingerprint is None:
             why = f"nothing shows that {self._cursor.name} still has the same rows in that order"

@@ -28,7 +28,7 @@ from streamclust.runtime.control import Progress
 from streamclust.store.files import DATA_FILE, DataFiles, write_synced, writing_to
 
 FORMAT = "streamclust-job"
-VERSION = 1
+VERSION = 2
 
 _MANIFEST = "manifest.json"
 _NEXT_MANIFEST = "manifest.json.next"
@@ -77,7 +77,7 @@ class JobFolder:
                 f"The job in {self.path} has format version {version}, and this streamclust reads "
                 f"up to {VERSION}. Nothing was touched; upgrade streamclust."
             )
-        if not ours or envelope != _envelope(envelope.get("job")):
+        if not ours or envelope != _envelope(envelope.get("job"), version):
             raise JobDamagedError(
                 f"The job is damaged: {self.path / _MANIFEST} is missing or fails its checksum. "
                 "Restore the folder from a backup, or start over with --restart."
@@ -211,9 +211,9 @@ def _make_folder(path: Path) -> None:
         sync_folder(path.parent)
 
 
-def _envelope(content: Any) -> dict[str, Any]:
+def _envelope(content: Any, version: int = VERSION) -> dict[str, Any]:
     checksum = xxhash.xxh3_64_hexdigest(json.dumps(content).encode())
-    return {"format": FORMAT, "version": VERSION, "xxh3": checksum, "job": content}
+    return {"format": FORMAT, "version": version, "xxh3": checksum, "job": content}
 
 
 def _files_in(value: Any) -> set[str]:

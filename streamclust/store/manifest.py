@@ -1,6 +1,6 @@
 """What a clustering job's manifest records. Changing a field's meaning needs a new format."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from streamclust.errors import InputError
@@ -10,7 +10,7 @@ from streamclust.store.records import INLINE, load, stored_as
 
 KIND = "clusters"
 
-Kind = Literal["fit", "refresh", "append"]
+Kind = Literal["fit", "refit", "refresh", "append"]
 Stage = Literal["read", "group", "check", "match", "start", "carry", "scan", "done"]
 
 
@@ -112,6 +112,15 @@ class Clusters:
 
 
 @dataclass(frozen=True)
+class Sign:
+    """How far one measure of a run lies from the last sound result."""
+
+    #: From 0 to 1. The run is suspect if this is above the measure's threshold.
+    share: float
+    reason: str
+
+
+@dataclass(frozen=True)
 class Result:
     """A finished run: its rows with their labels, its model, and its clusters' numbers."""
 
@@ -131,6 +140,13 @@ class Result:
     next_number: int = 0
     #: The rows of each cluster, by its number.
     sizes: dict[str, int] = field(default_factory=dict)
+    #: What each cluster looked like when it was new, those that have gone included.
+    portraits: FileRef | None = None
+    #: The rows of the fit or refit that it descends from.
+    fitted_rows: int | None = None
+    #: Each measure by its name, and the reasons of those that were over their thresholds.
+    signs: dict[str, Sign] = field(default_factory=dict)
+    suspect: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -169,6 +185,16 @@ class Run:
     changes: dict[str, int] = field(default_factory=dict)
     #: The mean scores of old and of new rows under the model before.
     fit: dict[str, float] = field(default_factory=dict)
+    #: Which of the manifest's results it goes on from.
+    base: Literal["result", "sound", "held"] = "result"
+    #: For each segment, the slots that its unchanged rows had there.
+    carried: list[FileRef] | None = None
+    signs: dict[str, Sign] = field(default_factory=dict)
+
+    @property
+    def afresh(self) -> bool:
+        """Whether it needs nothing of an earlier result until its end."""
+        return self.kind in ("fit", "refit")
 
     @property
     def new_segments(self) -> list[Segment]:
@@ -215,17 +241,41 @@ class Manifest:
     kind: str = KIND
     #: The limits and the output of the last command, for `Job.open`.
     options: dict[str, Any] = field(default_factory=dict)
-    #: The unfinished run, and the last one finished.
+    #: Names the job in the tables that it writes, wherever its folder is.
+    id: str | None = None
+    #: The unfinished run; and an unfinished refit or restart that waits while others go on.
     run: Run | None = None
+    parked: Run | None = None
+    #: The job's labels and model.
     result: Result | None = None
-    #: Whether the result has reached the output.
+    #: What the output had before `result`, for a rollback.
+    previous: Result | None = None
+    #: The last result that was not suspect, if `result` is.
+    sound: Result | None = None
+    #: A suspect result that the guard keeps from the output.
+    held: Result | None = None
+    #: Whether the output is up to date, and the number of the last result that reached it.
     published: bool = False
+    last_published: int | None = None
+    #: Whether the unfinished work is of rows from before a failure or from another source.
+    stale: bool = False
+    #: The lowest cluster number that no result has had, kept or not.
+    next_number: int = 0
     #: A summary of each recent run, oldest first.
     history: list[dict[str, Any]] = field(default_factory=list)
     #: Why the last command failed, if it did.
     error: str | None = None
     #: Whether it paused with nothing gained, so that the next must outstay its time limit.
     stalled: bool = False
+
+    @property
+    def last_sound(self) -> Result | None:
+        return self.sound or self.result
+
+    @property
+    def next_run(self) -> int:
+        runs = [run.number for run in (self.run, self.parked) if run]
+        return 1 + max([0, *runs, *(each["number"] for each in self.history)])
 
     @property
     def newest(self) -> Run | Result | None:
@@ -236,14 +286,27 @@ class Manifest:
 def manifest_from(content: dict[str, Any], folder: JobFolder) -> Manifest:
     folder.require_kind(content, KIND)
     manifest = load(Manifest, content)
-    for each in (manifest.run, manifest.result):
-        if each is not None:
-            _mend_unlike(each.settings, each.read.roles or {})
+    if "id" not in content:
+        _upgrade(manifest)
     return manifest
 
 
+def _upgrade(manifest: Manifest) -> None:
+    """From format 1."""
+    if result := manifest.result:
+        fits = [each["rows"] for each in manifest.history if each["kind"] == "fit"]
+        manifest.result = replace(result, fitted_rows=fits[-1] if fits else result.read.spool.rows)
+        manifest.next_number = result.next_number
+        manifest.last_published = result.number if manifest.published else None
+    for record in manifest.history:
+        record |= {"state": "done", "error": None, "suspect": [], "relabelled": None}
+    for each in (manifest.run, manifest.result):
+        if each is not None:
+            _mend_unlike(each.settings, each.read.roles or {})
+
+
 def _mend_unlike(settings: dict[str, Any], roles: dict[str, Any]) -> None:
-    """The first release recorded a folder's path even where it used the column of that name."""
+    """Format 1 recorded a folder's path even where it used the column of that name."""
     for column in roles.get("unlike_columns", ()):
         settings["unlike"] = [
             column if name.endswith(f"/{column}") and name not in roles["unlike_jobs"] else name

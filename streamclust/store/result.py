@@ -21,7 +21,9 @@ from streamclust.store.spool import SpoolReader
 
 T = TypeVar("T")
 
-_ATTEMPTS = 5
+_ATTEMPTS = 20
+#: Labels of up to so many bytes are read at once, so that no writer can overtake their reader.
+_READ_AT_ONCE = 8 << 20
 
 
 class SupersededError(StreamclustError):
@@ -53,10 +55,18 @@ class ResultReader:
             model.give_numbers(result.numbers, result.next_number)
         return model
 
+    @cached_property
+    def _numbers(self) -> Labels:
+        """Of each slot. A finished result's are known without rebuilding its model."""
+        assert self.result.clusters.model is not None
+        if self.result.stage == "done" and "model" not in vars(self):
+            return self.folder.data.read_arrays(self.result.clusters.model)["numbers"]
+        assert self.model.numbers is not None
+        return self.model.numbers
+
     def clusters(self, segment: Segment) -> Labels:
         """The public number of each row's cluster."""
-        assert self.model.numbers is not None
-        return numbered(self.model.numbers, self.rows.labels(segment))
+        return numbered(self._numbers, self.rows.labels(segment))
 
     def labels(self) -> pa.RecordBatchReader:
         with self.watching():
@@ -68,7 +78,9 @@ class ResultReader:
                     columns = [*keys.columns, pa.array(self.clusters(segment))]
                     yield pa.record_batch(columns, schema=schema)
 
-        return pa.RecordBatchReader.from_batches(schema, batches())
+        refs = (ref for each in self.rows.segments for ref in (each.keys, each.labels) if ref)
+        small = sum(ref.size for ref in refs) <= _READ_AT_ONCE
+        return pa.RecordBatchReader.from_batches(schema, [*batches()] if small else batches())
 
     def moments(self) -> Moments | None:
         """Of the columns that were clustered as numbers, from one pass over the rows."""

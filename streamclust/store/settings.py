@@ -13,6 +13,8 @@ from streamclust.methods.registry import method_from
 from streamclust.runtime.units import flag
 from streamclust.sources.source import Source
 
+#: The settings that say where the rows are, and which --new-source lets change.
+WHERE = ("source", "table", "query")
 _UNORDERED = ("columns", "exclude", "missing")
 
 
@@ -48,27 +50,29 @@ def source_from(settings: Mapping[str, Any]) -> Source:
     return Source(settings["source"], **{name: settings[name] for name in names})
 
 
-def refuse_changes(stored: dict[str, Any], wanted: dict[str, Any], folder: Path) -> None:
+def changes_to(stored: dict[str, Any], wanted: dict[str, Any]) -> dict[str, str]:
+    """How a clustering job's settings would change, by their names."""
     # Rebuilding gives any setting that the job predates its default.
     stored = settings_of(source_from(stored), method_from(stored))
-    wanted = as_decided(wanted, stored)
     if stored["method"] != wanted["method"]:
-        wanted = {"method": wanted["method"]}
-    refuse_differences(stored, wanted, folder)
+        wanted = {name: wanted[name] for name in ("method", *WHERE)}
+    return differences(stored, as_decided(wanted, stored))
 
 
-def refuse_differences(stored: dict[str, Any], wanted: dict[str, Any], folder: Path) -> None:
-    changes = [
-        f"{'the source' if name == 'source' else flag(name)} was {_shown(stored[name], name)} "
-        f"and is now {_shown(wanted[name], name)}"
+def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> dict[str, str]:
+    return {
+        name: f"{'the source' if name == 'source' else flag(name)} was "
+        f"{_shown(stored[name], name)} and is now {_shown(wanted[name], name)}"
         for name in wanted
         if name in stored and _differs(name, stored[name], wanted[name])
-    ]
-    if changes:
-        raise InputError(
-            f"The job in {folder} has other settings: {'; '.join(changes)}. Nothing was changed; "
-            "use the job's settings, another --job folder, or --restart to start over."
-        )
+    }
+
+
+def refusal(changes: Mapping[str, str], folder: Path, cure: str) -> InputError:
+    return InputError(
+        f"The job in {folder} has other settings: {'; '.join(changes.values())}. Nothing was "
+        f"changed; use the job's settings, another --job folder, or {cure}."
+    )
 
 
 def _differs(name: str, stored: Any, wanted: Any) -> bool:

@@ -9,7 +9,7 @@ from streamclust.engine.care.eligible import choose
 from streamclust.engine.care.findings import Findings
 from streamclust.engine.care.stages import Stages
 from streamclust.engine.care.state import KIND, State, stored
-from streamclust.engine.loop import Loop, attempt, log, preflight
+from streamclust.engine.loop import Loop, attempt, log, preflight, vouches_for
 from streamclust.engine.options import RunOptions
 from streamclust.errors import InputError
 from streamclust.methods.care.settings import SearchSettings
@@ -19,7 +19,7 @@ from streamclust.sources.cursor import Cursor
 from streamclust.sources.source import Source
 from streamclust.store.folder import JobFolder
 from streamclust.store.records import dump, load
-from streamclust.store.settings import refuse_differences, source_settings
+from streamclust.store.settings import differences, refusal, source_settings
 
 
 def find(
@@ -50,8 +50,8 @@ def find(
             folder.require_kind(writer.content, KIND)
         state = State() if restart else load(State, writer.content or {})
         # A run that was refused before its first checkpoint binds nobody to its settings.
-        if state.survey or state.result:
-            refuse_differences(state.settings, wanted, folder.path)
+        if (state.survey or state.result) and (changes := differences(state.settings, wanted)):
+            raise refusal(changes, folder.path, "--restart to start over")
         loop = Loop(control, writer, state)
         if not restart or writer.content is None:
             loop.commit()
@@ -79,13 +79,10 @@ def _fingerprint(cursor: Cursor) -> object:
 
 def _is_current(state: State, stages: Stages) -> bool:
     """Whether the work in the job is of the source as it is now."""
-    if state.fingerprint != _fingerprint(stages.cursor):
-        return False
-    if state.stage != "done":
-        return bool(state.survey) and [c.name for c in state.columns] == stages.chosen.names
-    # Only the fingerprint of files or of a table in memory vouches for every row.
-    is_blind = stages.source._is_database or isinstance(stages.source.data, Cursor)
-    return not is_blind and state.fingerprint is not None
+    if state.stage == "done":
+        return vouches_for(stages.source, stages.cursor, state.fingerprint)
+    same = bool(state.survey) and state.fingerprint == _fingerprint(stages.cursor)
+    return same and [column.name for column in state.columns] == stages.chosen.names
 
 
 def _recalled(state: State, folder: JobFolder) -> Findings | None:

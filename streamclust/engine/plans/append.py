@@ -8,24 +8,34 @@ from typing import Any
 import pyarrow as pa
 
 from streamclust.encoding import keys as key_tools
-from streamclust.engine import check, finish, read, scan, screen
+from streamclust.engine import check, read, scan, screen
 from streamclust.engine.context import roles_used
+from streamclust.engine.loop import log
+from streamclust.engine.match import Comparison
 from streamclust.engine.plans.refresh import Refresh
+from streamclust.engine.signs import Reference, Signs
 from streamclust.errors import InputError
 from streamclust.runtime.arrays import is_text
 from streamclust.runtime.names import listing
 from streamclust.sources.cursor import Cursor
+from streamclust.sources.files.parquet import ParquetCursor
 from streamclust.store.manifest import Run, SourceRows
 from streamclust.store.model_state import ModelState
+from streamclust.store.settings import changes_to
 from streamclust.store.spool import alike
 
 
 class Append(Refresh):
     kind = "append"
     _after_start = "scan"
+    _scans_to_converge = False
+    #: Without a key: the rows of files that were read on earlier nights and are no longer there.
+    _rows_gone = 0
 
     def new_run(self, settings: dict[str, Any], *, shared: bool) -> Run:
-        run, last = super().new_run(settings, shared=False), copy.deepcopy(self.before.read)
+        assert self.context.manifest.result is not None
+        run, last = super().new_run(settings, shared=False), self.context.manifest.result.read
+        last, run.base = copy.deepcopy(last), "result"
         run.read = SourceRows(last.roles, spool=last.spool, notices=last.notices)
         run.first_segment = len(last.spool.segments)
         return run
@@ -36,15 +46,36 @@ class Append(Refresh):
         self.context.run.clusters.converged = self.before.clusters.converged
         self.context.run.stage = "done"
 
-    def done(self) -> None:
-        finish.conclude(self.context, finish.result_of(self.context, self.before), self.before)
+    def read(self) -> None:
+        context = self.context
+        read.read(context, self._spool, self.same_run_anew)
+        if self._rows_gone and context.run.new_rows and self._repeats_old_rows():
+            log.warning(
+                "New files hold the rows of files that have gone, as after a compaction. So that "
+                "those do not count twice, every file is read again."
+            )
+            run = Refresh(context).new_run(context.run.settings, shared=False)
+            context.manifest.run = replace(run, number=context.run.number)
+            context.commit()
+        else:
+            context.enter("group" if context.run.at.lines else "check")
+
+    def _repeats_old_rows(self) -> bool:
+        new = self.context.run.new_rows
+        repeats = new - Comparison(self.context, self.before).surplus()
+        return repeats >= min(new, self._rows_gone) / 2
 
     def _spool(self, cursor: Cursor) -> None:
         context, position = self.context, self.before.read.position
         roles = screen.roles_for(context, cursor, None)
-        if cursor.appends(roles.key) and position is not None:
+        # A position means nothing in another source.
+        same = not changes_to(self.before.settings, context.run.settings)
+        if cursor.appends(roles.key) and position is not None and same:
             self._doubt_order(cursor, roles.key)
             read.spool_in_order(context, cursor, roles, start=position)
+            if isinstance(cursor, ParquetCursor) and not roles.key:
+                present = sum(part.rows for part in cursor.parts())
+                self._rows_gone = max(0, context.run.read.spool.rows - present)
         else:
             read.spool_in_order(context, cursor, roles, keep=self._above_last(cursor, roles.key))
 
@@ -84,11 +115,19 @@ class Append(Refresh):
             cure = "--append-only cannot change a row that it has seen, so run once without it"
             check.refuse_repeated_keys(self.context, cure)
 
+    def _choose_base(self) -> Reference:
+        """An append can go on only from the rows that it adds to."""
+        assert self.context.manifest.last_sound is not None
+        return Reference(self.context, self.context.manifest.last_sound)
+
+    def _relabelled(self) -> tuple[int | None, Signs]:
+        return 0, {}
+
     def _compare(self) -> bool:
         run = self.context.run
         run.changes = {"added": run.new_rows, "updated": 0, "removed": 0}
         if not run.new_rows:
-            self._keep_result(in_step=True)
+            self._keep_result(replace(self.before.read, position=run.read.position))
         return not run.new_rows
 
     def _first_model(self) -> ModelState:

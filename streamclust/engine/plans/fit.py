@@ -1,15 +1,21 @@
 """A first fit: read, group, check, start, scan until few rows move, and number the clusters."""
 
-from datetime import UTC, datetime
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
-from streamclust.engine import check, finish, read, scan, screen, start, unlike
+from streamclust.engine import check, numbering, read, results, scan, screen, start, unlike
 from streamclust.engine.context import Context, blaming_rows, roles_used
 from streamclust.engine.dask.dataset import PartsDataset
 from streamclust.engine.dask.read import spool_parts
 from streamclust.engine.dask.scan import scan_parts
 from streamclust.engine.dataset import SpoolDataset
+from streamclust.engine.loop import log
+from streamclust.engine.match import Comparison
+from streamclust.engine.signs import reasons
+from streamclust.engine.status import suspicion
+from streamclust.errors import JobDamagedError
 from streamclust.runtime.units import plural
 from streamclust.sources.cursor import Cursor
 from streamclust.store.manifest import Kind, Result, Run, SourceRows, Stage
@@ -23,26 +29,28 @@ class Fit:
     #: The stage that follows the check, and the one that follows the start.
     _after_check: ClassVar[Stage] = "start"
     _after_start: ClassVar[Stage] = "scan"
+    _scans_to_converge: ClassVar[bool] = True
 
     def __init__(self, context: Context) -> None:
         self.context = context
 
     @property
     def before(self) -> Result | None:
-        """The result that the run goes on from."""
+        """The result whose columns and model the run goes on from."""
         return None
 
     def new_run(self, settings: dict[str, Any], *, shared: bool) -> Run:
         """`shared` is whether workers take part."""
-        number = 1 + max((each["number"] for each in self.context.manifest.history), default=0)
-        started = datetime.now(UTC).isoformat(timespec="seconds")
         rows = SourceRows(parts=[] if shared else None)
-        return Run(number, self.kind, settings, started, read=rows)
+        return Run(self.context.manifest.next_run, self.kind, settings, results.now(), read=rows)
+
+    def same_run_anew(self) -> Run:
+        run = self.context.run
+        return replace(self.new_run(run.settings, shared=self._shared), number=run.number)
 
     def read(self) -> None:
         context = self.context
-        again = partial(self.new_run, context.run.settings, shared=self._shared)
-        read.read(context, self._spool, again)
+        read.read(context, self._spool, self.same_run_anew)
         context.enter("group" if context.run.at.lines else "check")
 
     def group(self) -> None:
@@ -75,14 +83,51 @@ class Fit:
             context.commit()
 
     def done(self) -> None:
+        context = self.context
+        result = self._result()
+        context.run.changes = {"added": result.read.spool.rows}
+        context.manifest.next_number = 0
+        self._conclude(result)
+
+    def _result(self, before: Result | None = None, *, afresh: bool = False) -> Result:
         context, clusters = self.context, self.context.run.clusters
-        result = finish.result_of(context, self.before)
-        if not clusters.converged:
+        result = numbering.numbered_result(context, before, afresh=afresh)
+        if not clusters.converged and self._scans_to_converge:
             context.warn(
                 f"No convergence: scan {len(clusters.scans)}, the last allowed, still moved "
                 f"{plural(clusters.scans[-1].moved, 'row')}. Raise --max-scans or --tolerance."
             )
-        finish.conclude(context, result, self.before)
+        return result
+
+    def _since_published(self, result: Result) -> dict[str, Any]:
+        """How the rows and their numbers differ from the job's result, if its rows can be read."""
+        context = self.context
+        assert context.manifest.result is not None
+        with suppress(JobDamagedError):
+            comparison = Comparison(context, context.manifest.result)
+            relabelled = comparison.crossed(context.numbers_of(result))[1]
+            return comparison.changes | {"relabelled": relabelled}
+        return {}
+
+    def _conclude(self, result: Result, **facts: Any) -> None:
+        """Record the run, and publish its result next unless the guard holds it back."""
+        context, manifest, run = self.context, self.context.manifest, self.context.run
+        suspect = reasons(run.signs, context.options.thresholds)
+        result = replace(result, signs=run.signs, suspect=suspect)
+        held = bool(suspect) and context.options.guard
+        if warning := suspicion(result, held=held):
+            log.warning(warning)
+            facts["warnings"] = [*run.clusters.warnings, warning]
+        context.count_time()
+        results.record(
+            manifest, run, result, state="held" if held else "done", suspect=suspect, **facts
+        )
+        manifest.run, manifest.next_number = None, max(manifest.next_number, result.next_number)
+        if held:
+            manifest.held = result
+        else:
+            results.adopt(manifest, result)
+        context.commit()
 
     @property
     def _shared(self) -> bool:

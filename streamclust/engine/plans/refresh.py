@@ -1,15 +1,23 @@
 """A refresh: every row is read again, and those that have not changed start where they were."""
 
+from contextlib import suppress
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
-from streamclust.engine import finish, scan
-from streamclust.engine.drift import measure_drift
+from streamclust.encoding import screening
+from streamclust.engine import scan, signs
+from streamclust.engine.context import roles_used
 from streamclust.engine.loop import log
 from streamclust.engine.match import Comparison
 from streamclust.engine.plans.fit import Fit
+from streamclust.engine.signs import Reference, reasons
 from streamclust.errors import JobDamagedError
-from streamclust.store.manifest import Kind, Result, Stage
+from streamclust.runtime.names import listing
+from streamclust.store.manifest import Kind, Result, Run, SourceRows, Stage
+
+#: A job that was fitted on a small table is told to refit once it has grown so many times; sooner
+#: if that table made columns look like identifiers.
+_GROWTH, _GROWTH_FOR_COLUMNS = 10, 3
 
 
 class Refresh(Fit):
@@ -19,26 +27,67 @@ class Refresh(Fit):
 
     @property
     def before(self) -> Result:
-        return self.context.previous
+        return self.context.base
+
+    def new_run(self, settings: dict[str, Any], *, shared: bool) -> Run:
+        run = super().new_run(settings, shared=shared)
+        run.base = "sound" if self.context.manifest.sound else "result"
+        return run
 
     def match(self) -> None:
-        context = self.context
+        context, run = self.context, self.context.run
         context.control.report("match")
+        reference = self._choose_base()
         if self._compare():
             return
-        changes = ", ".join(f"{rows:,} {how}" for how, rows in context.run.changes.items())
-        log.info("Rows since the last run: %s.", changes)
-        measure_drift(context)
+        changes = ", ".join(f"{rows:,} {how}" for how, rows in run.changes.items())
+        log.info("Rows since run %d: %s.", self.before.number, changes)
+        run.signs = run.signs or reference.signs_in_rows()
+        reference.judge_new_rows()
         context.enter("start")
 
     def carry(self) -> None:
         scan.carry(self.context, self.context.load_model(self.before))
         self.context.enter("scan")
 
+    def done(self) -> None:
+        run, sound = self.context.run, self.context.manifest.last_sound
+        assert sound is not None
+        result = self._result(self.before)
+        relabelled, moves = self._relabelled()
+        run.signs |= signs.unclustered(result, sound) | (moves if self.before is sound else {})
+        self._advise_refit(result)
+        self._conclude(result, **self._facts(result, relabelled))
+
+    def _choose_base(self) -> Reference:
+        """After a suspect night, go on from whichever result suits tonight's rows."""
+        context, run, manifest = self.context, self.context.run, self.context.manifest
+        with suppress(JobDamagedError):
+            for run.base in ("held", "result"):
+                last: Result | None = getattr(manifest, run.base)
+                if (
+                    last
+                    and last.suspect
+                    and last.kind == "refresh"
+                    and Comparison(context, last).in_step
+                ):
+                    run.signs = last.signs
+                    return Reference(context, last)
+        run.base = "result"
+        last_result = Reference(context, self.before)
+        if manifest.sound is None:
+            return last_result
+        sound = Reference(context, manifest.sound)
+        run.signs, thresholds = sound.signs_in_rows(), context.options.thresholds
+        if reasons(run.signs, thresholds) and not reasons(last_result.signs_in_rows(), thresholds):
+            return last_result
+        run.base = "sound"
+        return sound
+
     def _compare(self) -> bool:
         """Count the changes. If there are none, deal with that and return True."""
         try:
-            comparison = Comparison(self.context)
+            comparison = Comparison(self.context, self.before)
             same = comparison.carry_labels()
         except JobDamagedError as error:
             self._do_without_old_rows(error)
@@ -49,8 +98,29 @@ class Refresh(Fit):
         if self._more_scans_allowed():
             self._scan_further()
         else:
-            self._keep_result(in_step=comparison.in_step)
+            self._keep_result(self._rows_to_keep(in_step=comparison.in_step))
         return True
+
+    def _relabelled(self) -> tuple[int | None, signs.Signs]:
+        return signs.relabelled(self.context, self.before)
+
+    def _facts(self, result: Result, relabelled: int | None) -> dict[str, Any]:
+        """For the history, which tells what changed for a reader of the output."""
+        if self.context.run.base == "result":
+            return {"relabelled": relabelled}
+        return self._since_published(result)
+
+    def _advise_refit(self, result: Result) -> None:
+        first, now = result.fitted_rows or 0, result.read.spool.rows
+        left_out = [n for n, why in roles_used(result).left_out.items() if why in screening.CURES]
+        if first < screening.HEAD_ROWS and now >= first * (
+            _GROWTH_FOR_COLUMNS if left_out else _GROWTH
+        ):
+            columns = f", which left out {listing(left_out)}" if left_out else ""
+            self.context.warn(
+                f"The job has grown to {now:,} rows since its fit on {first:,}{columns}. --refit "
+                "chooses its columns and clusters again, and passes the numbers on."
+            )
 
     def _do_without_old_rows(self, error: JobDamagedError) -> None:
         """Go on from the last model alone, if the damage is only to the rows that it replaces."""
@@ -59,7 +129,7 @@ class Refresh(Fit):
         for segment in spool.segments:
             for ref in filter(None, (segment.items, segment.keys, spool.vocabulary)):
                 context.files.read(ref)
-            segment.labels = None
+            segment.labels = context.run.carried = None
         context.notice(
             f"{str(error).split('. ')[0]}. The last run's rows cannot be compared with these, so "
             "every row starts where the last model puts it."
@@ -84,13 +154,21 @@ class Refresh(Fit):
         context.save_model()
         context.enter("scan")
 
-    def _keep_result(self, *, in_step: bool) -> None:
+    def _rows_to_keep(self, *, in_step: bool) -> SourceRows:
+        context, old, new = self.context, self.before.read, self.context.run.read
+        # Keeping the old files where they will do lets an open reader of the labels go on.
+        if in_step and context.rows().key_schema() == context.rows(self.before).key_schema():
+            return replace(old, position=new.position, fingerprint=new.fingerprint)
+        return replace(new, notices=old.notices)
+
+    def _keep_result(self, rows: SourceRows) -> None:
         context, run, before = self.context, self.context.run, self.before
         context.load_model(before)  # a damaged one must not pass for the result of this run
-        log.info("The rows and settings are unchanged, and so are the labels.")
-        rows = replace(run.read, notices=before.read.notices)
-        # Keeping the old files where they will do lets an open reader of the labels go on.
-        if in_step and context.rows().key_schema() == context.rows(before).key_schema():
-            rows = replace(before.read, position=rows.position, fingerprint=rows.fingerprint)
-        kept = replace(before, settings=run.settings, read=rows)
-        finish.conclude(context, kept, before, unchanged=True)
+        log.info(
+            "The rows and settings of run %d are unchanged, and so are the labels.", before.number
+        )
+        kept, run.signs = (
+            replace(before, settings=run.settings, read=rows),
+            run.signs or before.signs,
+        )
+        self._conclude(kept, unchanged=run.base == "result", **self._facts(kept, 0))

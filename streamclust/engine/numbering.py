@@ -1,0 +1,130 @@
+"""Gives a run's clusters their public numbers, so that a number keeps its meaning."""
+
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+
+import pyarrow as pa
+
+from streamclust.engine import portraits
+from streamclust.engine.context import Context
+from streamclust.engine.labeller import Labeller
+from streamclust.engine.match import Comparison
+from streamclust.engine.overlap import Overlap, best_pairs
+from streamclust.engine.portraits import Sitters
+from streamclust.engine.signs import Sample
+from streamclust.errors import JobDamagedError
+from streamclust.runtime.text import listed
+from streamclust.runtime.units import plural
+from streamclust.store.manifest import Result
+from streamclust.store.model_state import numbered
+
+#: A new cluster is an old one again if it has this much of its rows, or of its portrait.
+_SAME_GROUP = 0.5
+#: A cluster has drifted if less than this is left of its portrait.
+_DRIFTED = 0.25
+#: With fewer of its rows in the old result, a refit is matched through the old model.
+_FEW_IN_COMMON = 0.1
+_DRIFTS_NAMED = 3
+
+
+def numbered_result(context: Context, before: Result | None, *, afresh: bool = False) -> Result:
+    """The run as a result. Clusters made `afresh` have nothing in common with `before` but rows."""
+    model, options = context.model, context.options
+    model.learner.finish()
+    known = {} if afresh or before is None else before.numbers
+    unused = context.manifest.next_number if before else 0
+    numbers = model.give_numbers(known, unused)
+    gallery = portraits.SCHEMA.empty_table() if before is None else _portraits_of(context, before)
+    if before is not None and (born := [n for n in numbers.values() if n >= unused]):
+        heirs = _by_rows(context, before, born, set(numbers.values()), afresh=afresh)
+        taken = {*numbers.values(), *heirs.values()}
+        heirs |= _by_portrait(context, gallery, [n for n in born if n not in heirs], taken)
+        known = {who: heirs.get(n, n) for who, n in numbers.items() if n < unused or n in heirs}
+        numbers = model.give_numbers(known, unused)
+    labeller = Labeller(model)
+    sitters = Sitters(labeller)
+    again = sitters.numbers if afresh else _drifted(context, gallery, sitters)
+    for warning in model.learner.warnings():
+        context.warn(warning)
+    context.save_model()
+    return replace(
+        context.run.so_far(),
+        stage="done",
+        limits={"max_scans": options.max_scans, "tolerance": options.tolerance},
+        numbers=numbers,
+        next_number=max([unused, *(number + 1 for number in numbers.values())]),
+        sizes=dict(zip(map(str, sitters.numbers), labeller.features.n.tolist(), strict=True)),
+        portraits=context.files.write_table(
+            "portraits", portraits.renewed(gallery, sitters, again)
+        ),
+        fitted_rows=context.run.read.spool.rows if afresh or not before else before.fitted_rows,
+    )
+
+
+def _portraits_of(context: Context, result: Result) -> pa.Table:
+    """They can be taken anew, so a result that lacks them or has lost them does without."""
+    with suppress(JobDamagedError):
+        if result.portraits:
+            return context.files.read_table(result.portraits)
+    with suppress(JobDamagedError):
+        sitters = Sitters(Labeller(context.load_model(result)))
+        return sitters.portraits(sitters.numbers)
+    return portraits.SCHEMA.empty_table()
+
+
+def _by_rows(
+    context: Context, before: Result, born: list[int], living: set[int], *, afresh: bool
+) -> dict[int, int]:
+    """For new clusters, the numbers of those that have just gone and left them their rows."""
+    gone, numbers = {int(number) for number in before.sizes} - living, context.model.numbers
+    assert numbers is not None
+    overlap = Overlap()
+    with suppress(JobDamagedError):
+        if gone:
+            overlap = Comparison(context, before).crossed(numbers)[0]
+        if afresh and overlap.total() < _FEW_IN_COMMON * context.run.read.spool.rows:
+            sample = Sample(context, context.run)
+            if old := sample.labelled_by(Labeller(context.load_model(before))):
+                overlap = Overlap()
+                overlap.add(old[0], numbered(numbers, sample.slots))
+    rows = Counter[int]()
+    for (_, new), count in overlap.items():
+        rows[new] += count
+    return best_pairs(
+        {
+            (old, new): count
+            for (old, new), count in overlap.items()
+            if old in gone and new in born and (afresh or count >= _SAME_GROUP * rows[new])
+        }
+    )
+
+
+def _by_portrait(
+    context: Context, gallery: pa.Table, born: list[int], taken: set[int]
+) -> dict[int, int]:
+    """For new clusters, the numbers of those that went earlier and looked like them."""
+    pairs = [
+        (old, new) for old in portraits.numbers_in(gallery) if old not in taken for new in born
+    ]
+    likeness = Sitters(Labeller(context.model)).likeness(gallery, pairs)
+    return best_pairs({p: x for p, x in zip(pairs, likeness, strict=True) if x >= _SAME_GROUP})
+
+
+def _drifted(context: Context, gallery: pa.Table, sitters: Sitters) -> list[int]:
+    """The clusters that are no longer what their portraits show. Each is warned of once."""
+    living = sorted(set(portraits.numbers_in(gallery)).intersection(sitters.numbers))
+    likeness = sitters.likeness(gallery, [(number, number) for number in living])
+    far = [number for number, left in zip(living, likeness, strict=True) if left < _DRIFTED]
+    now = sitters.portraits(far[:_DRIFTS_NAMED])
+    for number in far[:_DRIFTS_NAMED]:
+        old, new = (listed(portraits.features_of(each, number), 120) for each in (gallery, now))
+        context.warn(
+            f"Cluster {number} has drifted far from what it was: {old} used to set it apart, and "
+            f"now {new or 'little'} does. Check whatever relies on its number."
+        )
+    if rest := far[_DRIFTS_NAMED:]:
+        context.warn(
+            f"So have {plural(len(rest), 'more cluster')}: {listed([*map(str, rest)], 80)}."
+        )
+    return far

@@ -1,0 +1,23 @@
+"""A refit: a fit with any settings, whose clusters take the numbers of those that they replace."""
+
+from streamclust.engine.plans.fit import Fit
+from streamclust.engine.signs import Reference, reasons
+
+#: With the same of these, a refit should find about as many rows as there were.
+_ROW_SETTINGS = ("table", "query", "key", "item", "baskets")
+
+
+class Refit(Fit):
+    kind = "refit"
+
+    def done(self) -> None:
+        context, run, manifest = self.context, self.context.run, self.context.manifest
+        sound, published = manifest.last_sound, manifest.result
+        assert sound is not None
+        assert published is not None
+        if all(run.settings[name] == sound.settings[name] for name in _ROW_SETTINGS):
+            run.signs = Reference(context, sound).rows_lost()
+        # The numbers of a bad night are not worth passing on, unless this night is like it.
+        like_it = reasons(run.signs, context.options.thresholds)
+        result = self._result(published if like_it else sound, afresh=True)
+        self._conclude(result, **self._since_published(result))

@@ -1,0 +1,121 @@
+"""Which of its few results a job points at: publishing, holding back, accepting, rolling back.
+
+Each of these is one change to the manifest, so a kill leaves it wholly done or not at all.
+"""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Any
+
+from streamclust.errors import InputError
+from streamclust.store.manifest import Manifest, Result, Run
+
+RUNS_KEPT = 30
+#: Beyond this many clusters, the history keeps only the largest ones' sizes.
+_SIZES_KEPT = 200
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def record(manifest: Manifest, run: Run, result: Result | None, **facts: Any) -> None:
+    """Add a run to the history. Call it before `result` takes the place of the last one."""
+    sizes, rows = (result.sizes, result.read.spool.rows) if result else ({}, 0)
+    old = (
+        manifest.result.sizes if manifest.result and (run.kind != "fit" or "error" in facts) else {}
+    )
+    largest = sorted(sizes, key=lambda number: -sizes[number])[:_SIZES_KEPT]
+    entry = {
+        "number": run.number,
+        "kind": run.kind,
+        "state": "done",
+        "started": run.started,
+        "seconds": round(run.seconds, 3),
+        "rows": rows,
+        "clusters": len(sizes),
+        "scans": len(run.clusters.scans),
+        "unchanged": False,
+        **({"added": 0, "updated": 0, "removed": 0} | run.changes),
+        "relabelled": None,
+        "born": [int(number) for number in sizes if number not in old],
+        "gone": [int(number) for number in old if number not in sizes],
+        "sizes": {number: sizes[number] for number in sorted(largest, key=int)},
+        "old_rows_score": run.fit.get("old"),
+        "new_rows_score": run.fit.get("new"),
+        "suspect": [],
+        "warnings": run.clusters.warnings,
+        "error": None,
+    }
+    manifest.history = [*manifest.history, entry | facts][-RUNS_KEPT:]
+
+
+def record_failure(manifest: Manifest, cause: str) -> None:
+    """The entry has the rows and clusters of the result that still stands."""
+    if manifest.run is None and manifest.history and manifest.history[-1]["state"] == "done":
+        manifest.history[-1] |= {"state": "failed", "error": cause}  # only its output failed
+        return
+    run = manifest.run or Run(manifest.next_run, "refresh", {}, now())
+    record(manifest, replace(run, changes={}), manifest.result, state="failed", error=cause)
+    run.number = manifest.next_run
+
+
+def adopt(manifest: Manifest, result: Result) -> None:
+    """Make it the job's result, to be published next."""
+    old = manifest.result
+    if old and old.number != result.number and old.number == manifest.last_published:
+        manifest.previous = old
+    if manifest.previous and manifest.previous.number == result.number:
+        manifest.previous = None
+    # A refit starts a new line of results, which cannot go on from the old one.
+    goes_on = result.suspect and result.kind in ("refresh", "append")
+    sound = manifest.last_sound if goes_on else None
+    manifest.sound = None if sound and sound.number == result.number else sound
+    manifest.result, manifest.held, manifest.published = result, None, False
+
+
+def accept(manifest: Manifest, folder: object) -> None:
+    """The suspect result becomes the sound one."""
+    if _only_output_remains(manifest, "accept"):
+        return
+    result = manifest.held or manifest.result
+    if result is None or not result.suspect:
+        raise InputError(f"The job in {folder} has no held or suspect result, so none to accept.")
+    _move(manifest, "accept", replace(result, signs={}, suspect=[]))
+
+
+def roll_back(manifest: Manifest, folder: object) -> None:
+    """Drop the newest result, which may be a held one, for the one before it."""
+    if _only_output_remains(manifest, "rollback"):
+        return
+    result = manifest.result if manifest.held else manifest.previous or manifest.sound
+    if result is None:
+        raise InputError(
+            f"The job in {folder} has no earlier result to roll back to. Nothing was changed."
+        )
+    if not manifest.held:
+        manifest.previous = manifest.last_published = None
+    _move(manifest, "rollback", result)
+
+
+def _only_output_remains(manifest: Manifest, kind: str) -> bool:
+    """Whether the same command was cut short, and so must not move the job a second time."""
+    last = next(
+        (
+            each
+            for each in reversed(manifest.history)
+            if each["kind"] != "refresh" or each["state"] != "failed"
+        ),
+        None,
+    )
+    return bool(last and last["kind"] == kind and not manifest.published and not manifest.held)
+
+
+def _move(manifest: Manifest, kind: str, result: Result) -> None:
+    entry = Run(manifest.next_run, "refresh", result.settings, now())
+    record(manifest, entry, result, kind=kind, suspect=result.suspect)
+    if manifest.run and manifest.run.afresh:
+        manifest.parked = manifest.run
+    # An unfinished refresh went on from a result that may now be gone.
+    manifest.run, manifest.stale = None, False
+    adopt(manifest, result)
