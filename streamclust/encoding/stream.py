@@ -4,17 +4,21 @@ Fits, appends, predictions, comparisons, CARE and Dask's tasks all draw from it,
 same item wherever it came from.
 """
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
 from functools import cached_property
+from itertools import chain
+from pathlib import Path
 from typing import Self
 
 import pyarrow as pa
 
 from streamclust.encoding import screening
 from streamclust.encoding.encoder import Encoded, Encoder
+from streamclust.encoding.head import Head
 from streamclust.encoding.items import Items
 from streamclust.encoding.numbers import NumberReader
+from streamclust.encoding.reading import batches_of
 from streamclust.encoding.roles import Roles
 from streamclust.errors import StreamclustError
 from streamclust.runtime.control import Control
@@ -65,16 +69,17 @@ class RowStream:
         self._cursor, self._memory, self._control = cursor, memory, control
         self._known, self._numbers = known, numbers
         self._keep, self._may_drop, self._piece_rows = keep, may_drop, piece_rows
-        self._peeked: deque[Batch] = deque()
         key = order_by or roles.key
-        opened = cursor.read([*dict.fromkeys([*key, *roles.needed()])], key=key, position=position)
-        self._batches = control.ahead(iter(opened), cursor.interrupt)
+        self._open = ExitStack()
+        self._batches: Iterator[Batch] = self._open.enter_context(
+            closing(batches_of(cursor, roles, key, position, control))
+        )
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._batches.close()
+        self._open.close()
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -86,13 +91,13 @@ class RowStream:
         """Whether `position` alone leads to the rows that are still to come."""
         return self.has_position and not self.beyond
 
-    def head(self, rows: int) -> list[pa.RecordBatch]:
-        """The first batches as they were read, with at least so many rows if there are."""
-        while sum(len(batch.data) for batch in self._peeked) < rows:
-            if (batch := next(self._batches, None)) is None:
-                break
-            self._peeked.append(batch)
-        return [batch.data for batch in self._peeked]
+    def head(self, rows: int, scratch: Path | None) -> Head:
+        """The first batches, with at least so many rows if there are. They are still to come."""
+        head = self._open.enter_context(closing(Head(rows, scratch)))
+        while head.rows < rows and (batch := next(self._batches, None)) is not None:
+            head.add(batch)
+        self._batches = chain(head.drain(), self._batches)
+        return head
 
     def __iter__(self) -> Iterator[Encoded]:
         to_skip = self.beyond
@@ -113,7 +118,7 @@ class RowStream:
 
     def _next(self) -> Batch | None:
         try:
-            return self._peeked.popleft() if self._peeked else next(self._batches, None)
+            return next(self._batches, None)
         except StreamclustError:
             self.broken = True
             raise

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from streamclust.encoding import screening
+from streamclust.encoding.census import Census
 from streamclust.encoding.roles import Roles, require_columns, roles_of
 from streamclust.encoding.stream import RowStream
 from streamclust.engine.context import Context, roles_used
@@ -64,9 +65,10 @@ def screen_head(context: Context, stream: RowStream, before: Roles | None, where
     settled = set(candidates) if context.source.columns else set()
     if before is not None:
         settled |= _follow(roles, before)
-    head = stream.head(screening.HEAD_ROWS) if candidates - settled else []
+    rows = screening.HEAD_ROWS if candidates - settled else 0
+    head = stream.head(rows, context.resources.scratch)
     screening.screen_head(roles, head, settled)
-    if any(map(len, head)):
+    if head.rows:
         require_columns(roles, where)
     _tell_left_out(context, roles.left_out)
     if before is not None:
@@ -85,15 +87,15 @@ def screen_all(context: Context, *, may_drop: bool) -> None:
     for j, name in enumerate(roles.columns):
         if name in roles.left_out or sizes[j] <= screening.FEW_NUMBERS:
             continue
-        values = items.of_column(j)
-        why = screening.objection(values)
+        census = Census(items.of_column(j))
+        why = screening.objection(census)
         if why and may_drop:
             roles.left_out[name] = why
         elif why:
             context.notice(
                 f"The job goes on using {name!r}, but {why} now. --restart leaves it out."
             )
-        elif screening.doubtful(values):
+        elif screening.doubtful(census):
             doubtful.append(name)
     require_columns(roles, "the source")
     # Those that the first rows ruled out are not in `columns`, and have been named already.
