@@ -40,6 +40,8 @@ class Spill:
         place, size, schema = self._stored[at]
         self._file.seek(place)
         batch = pa.ipc.open_stream(self._file.read(size)).read_next_batch()
+        # Otherwise any one column would keep all the others in memory.
+        batch = batch.copy_to(pa.default_cpu_memory_manager())
         # An extension type that is not registered comes back as its storage.
         return batch if batch.schema == schema else batch.cast(schema)
 
