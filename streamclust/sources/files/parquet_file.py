@@ -14,12 +14,14 @@ from streamclust.sources.files.fileset import reading
 
 # A reader's dictionary keeps every value of its row group, and is copied into each batch.
 _LARGEST_DICTIONARY = 4 << 20
+_ALL_DICTIONARIES = 16 << 20
 # Shared by the columns, each of which buffers its own reads.
 _BUFFER_BYTES = 8 << 20
-# Lists can be far longer in one stretch of a row group than its average says.
-_FIRST_LIST_ROWS = 1 << 8
+# The footer does not tell how long lists are in one stretch, or values that are stored only once.
+# So a read of those starts small and feels its way.
+_FIRST_ROWS = 1 << 8
+_MOST_GROWTH = 4
 _WARY_LIST_ROWS = 1 << 12
-_MOST_LIST_GROWTH = 4
 
 
 @contextmanager
@@ -80,7 +82,8 @@ class _Decoder:
         #: The columns that Arrow is asked to keep dictionary-encoded.
         self._coded = {field.name for field in wanted if field.type != plain(field.type)}
         self._has_lists = any(map(pa.types.is_nested, wanted.types))
-        self._list_rows = _FIRST_LIST_ROWS
+        wary = self._has_lists or pa.binary() in wanted.types
+        self._rows = _FIRST_ROWS if wary else BATCH_ROWS
 
     def read(self, group: int, skip: int) -> Iterator[pa.RecordBatch]:
         """Yield a row group from row `skip`. It ends early if it has to be reopened."""
@@ -96,23 +99,22 @@ class _Decoder:
         most = max(1, min(BATCH_ROWS, BATCH_BYTES * about.num_rows // max(1, size)))
         if self._has_lists and size > 8 * BATCH_BYTES:
             most = min(most, _WARY_LIST_ROWS)
-        first = min(most, self._list_rows) if self._has_lists else most
+        first = min(most, self._rows)
         seen = 0
         # Each of Arrow's threads keeps memory of its own: 32 of them took 400 MB more than one.
         for batch in reader.iter_batches(first, [group], list(self._leaves), use_threads=False):
             dictionaries = {name: _dictionary(batch.column(name)) for name in coded.values()}
             sizes = {name: each.get_total_buffer_size() for name, each in dictionaries.items()}
             size = batch.get_total_buffer_size() - sum(sizes.values())
-            rows = max(1, min(most, BATCH_BYTES * batch.num_rows // max(1, size)))
-            if self._has_lists:
-                rows = self._list_rows = min(rows, self._list_rows * _MOST_LIST_GROWTH)
-            reader.set_batch_size(rows)
+            fitting = BATCH_BYTES * batch.num_rows // max(1, size)
+            self._rows = max(1, min(fitting, self._rows * _MOST_GROWTH, BATCH_ROWS))
+            reader.set_batch_size(min(most, self._rows))
             seen += batch.num_rows
             if seen > skip:
                 yield self._conform(batch.slice(max(0, batch.num_rows - (seen - skip))))
-            swollen = {name for name, size in sizes.items() if size > _LARGEST_DICTIONARY}
-            if swollen:
+            if swollen := _swollen(sizes):
                 self._coded -= swollen
+                self._rows = _FIRST_ROWS
                 return
         if seen != about.num_rows:
             raise pa.ArrowInvalid(f"a row group of {about.num_rows} rows holds {seen}")
@@ -160,8 +162,15 @@ def _decodes_to_dictionary(chunk: Any) -> bool:
 
 
 def _decoded_bytes(chunk: Any, is_coded: bool) -> int:
-    indices: int = 4 * chunk.num_values
-    return indices if is_coded else max(2 * indices, int(chunk.total_uncompressed_size))
+    """What is stored plain is as large in a reader's dictionary."""
+    return max((4 if is_coded else 8) * int(chunk.num_values), int(chunk.total_uncompressed_size))
+
+
+def _swollen(sizes: dict[str, int]) -> set[str]:
+    """The columns whose dictionaries are too large, alone or together."""
+    total = sum(sizes.values())
+    largest = total // len(sizes) // 2 if total > _ALL_DICTIONARIES else _LARGEST_DICTIONARY
+    return {name for name, size in sizes.items() if size > min(largest, _LARGEST_DICTIONARY)}
 
 
 def _dictionary(array: Any) -> Any:
