@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamclust._ext.vocabulary import Vocabulary
@@ -34,7 +33,7 @@ class Items:
         columns: Sequence[str],
         column_of: NDArray[np.int32],
         ends: NDArray[np.int64],
-        text: bytes,
+        text: bytes | memoryview,
     ) -> Self:
         buffers: list[Any] = [
             None,
@@ -56,7 +55,9 @@ class Items:
 
     @classmethod
     def from_table(cls, table: pa.Table, columns: Sequence[str]) -> Self:
-        return cls(tuple(columns), table["column"].to_numpy(), table["value"].combine_chunks())
+        texts = table["value"]
+        values = texts.chunk(0) if texts.num_chunks == 1 else texts.combine_chunks()
+        return cls(tuple(columns), table["column"].to_numpy(), values)
 
     def to_buffers(self) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
         return buffers_of(self.values)
@@ -88,6 +89,8 @@ class Items:
         """The kept items that lie in `columns`, with their columns numbered as there."""
         column_of = self._columns_in(columns)
         keep = keep & (column_of >= 0)
+        if keep.all():
+            return Items(tuple(columns), column_of, self.values)
         return Items(tuple(columns), column_of[keep], self.values.filter(pa.array(keep)))
 
     def followed_by(self, more: "Items") -> "Items":
@@ -100,8 +103,10 @@ class Items:
         column_of = self._columns_in(other.columns)
         if np.array_equal(column_of, other.column_of) and self.values.equals(other.values):
             return np.arange(len(self), dtype=np.int32)
-        found = pc.index_in(_tagged(column_of, self.values), _tagged(other.column_of, other.values))
-        return np.where(column_of < 0, IGNORED, found.fill_null(absent).to_numpy()).astype(np.int32)
+        codes = other.to_vocabulary().extend(column_of, dictionary_of(0, self.values)).view("i4")
+        codes[codes >= len(other)] = absent
+        codes[column_of < 0] = IGNORED
+        return codes
 
     def _columns_in(self, columns: Sequence[str]) -> NDArray[np.int32]:
         if not self.columns:
@@ -110,8 +115,3 @@ class Items:
         place |= {name: j for j, name in enumerate(columns)}
         found = [place.get(name, place.get(name.casefold(), -1)) for name in self.columns]
         return np.array(found, np.int32)[self.column_of]
-
-
-def _tagged(column_of: NDArray[np.int32], values: Array) -> Array:
-    tags = pa.array(column_of).cast(pa.large_string())
-    return pc.binary_join_element_wise(tags, values, pa.scalar(":", pa.large_string()))

@@ -1,14 +1,14 @@
 """Immutable, checksummed data files, and the formats that they hold."""
 
-import io
 import os
 import re
 import secrets
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from io import BufferedReader
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import xxhash
 
@@ -42,11 +42,31 @@ def writing_to(path: Path) -> Iterator[None]:
         ) from error
 
 
-def write_synced(path: Path, pieces: Iterable["bytes | pa.Buffer"]) -> None:
-    with writing_to(path.parent), path.open("wb") as file:
-        file.writelines(pieces)
+@contextmanager
+def synced(path: Path) -> Iterator[IO[bytes]]:
+    """A new file, whose content is on the disk when the block ends."""
+    with writing_to(path.parent), path.open("w+b") as file:
+        yield file
         file.flush()
         os.fsync(file.fileno())
+
+
+def write_synced(path: Path, pieces: Iterable["bytes | pa.Buffer"]) -> None:
+    with synced(path) as file:
+        file.writelines(pieces)
+
+
+def _size_and_checksum(file: IO[bytes]) -> tuple[int, str]:
+    checksum = xxhash.xxh3_64()
+    file.seek(0)
+    while piece := file.read(1 << 20):
+        checksum.update(piece)
+    return file.tell(), checksum.hexdigest()
+
+
+def _new_name(kind: str, suffix: str) -> str:
+    """A name is never used twice, so no write can touch a file that a manifest names."""
+    return f"{kind}-{secrets.token_hex(8)}.{suffix}"
 
 
 class _Pieces:
@@ -65,33 +85,14 @@ class DataFiles:
 
     path: Path
 
-    def _write(self, kind: str, suffix: str, pieces: Sequence["bytes | pa.Buffer"]) -> FileRef:
-        # A name is never used twice, so no write can touch a file that a manifest names.
-        name = f"{kind}-{secrets.token_hex(8)}.{suffix}"
-        checksum = xxhash.xxh3_64()
-        for piece in pieces:
-            checksum.update(memoryview(piece))
-        write_synced(self.path / name, pieces)
-        return FileRef(name, sum(map(len, pieces)), checksum.hexdigest())
-
     def read(self, ref: FileRef) -> "pa.Buffer":
         """The file's bytes, only once they have passed their checksum."""
         import pyarrow as pa
 
-        if not DATA_FILE.fullmatch(ref.file):
-            raise self._damaged(ref, "is not the name of a data file")
-        content = pa.allocate_buffer(ref.size)
-        try:
-            with (self.path / ref.file).open("rb") as file:
-                whole = file.readinto(content) == ref.size and not file.read(1)
-        except FileNotFoundError:
-            raise self._damaged(ref, "is missing") from None
-        except OSError as error:
-            raise StreamclustError(f"Cannot read {self.path / ref.file}: {error}.") from error
-        if not whole:
-            raise self._damaged(ref, "is not the size that it was written with")
-        if xxhash.xxh3_64_hexdigest(memoryview(content)) != ref.xxh3:
-            raise self._damaged(ref, "does not match its checksum")
+        with self._open(ref) as file:
+            content = pa.allocate_buffer(ref.size)
+            size = file.readinto(content) + len(file.read(1))
+        self._verify(ref, size, xxhash.xxh3_64_hexdigest(memoryview(content)))
         return content
 
     def write_table(self, kind: str, table: "pa.Table | pa.RecordBatch") -> FileRef:
@@ -100,7 +101,11 @@ class DataFiles:
         sink: Any = _Pieces()
         with pa.ipc.new_file(sink, table.schema) as writer:
             writer.write(table)
-        return self._write(kind, "arrow", sink.pieces)
+        name, checksum = _new_name(kind, "arrow"), xxhash.xxh3_64()
+        for piece in sink.pieces:
+            checksum.update(memoryview(piece))
+        write_synced(self.path / name, sink.pieces)
+        return FileRef(name, sum(map(len, sink.pieces)), checksum.hexdigest())
 
     def read_table(self, ref: FileRef) -> "pa.Table":
         import pyarrow as pa
@@ -113,15 +118,38 @@ class DataFiles:
     def write_arrays(self, kind: str, arrays: Mapping[str, "NDArray[Any]"]) -> FileRef:
         import numpy as np
 
-        content = io.BytesIO()
-        np.savez(content, allow_pickle=False, **arrays)
-        return self._write(kind, "npz", [content.getvalue()])
+        # A model can be as large as the memory allows, so its file is never held whole.
+        name = _new_name(kind, "npz")
+        with synced(self.path / name) as file:
+            np.savez(file, allow_pickle=False, **arrays)
+            return FileRef(name, *_size_and_checksum(file))
 
     def read_arrays(self, ref: FileRef) -> dict[str, "NDArray[Any]"]:
         import numpy as np
 
-        with np.load(io.BytesIO(self.read(ref)), allow_pickle=False) as archive:
-            return dict(archive)
+        with self._open(ref) as file:
+            self._verify(ref, *_size_and_checksum(file))
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                return dict(archive)
+
+    @contextmanager
+    def _open(self, ref: FileRef) -> Iterator[BufferedReader]:
+        if not DATA_FILE.fullmatch(ref.file):
+            raise self._damaged(ref, "is not the name of a data file")
+        try:
+            with (self.path / ref.file).open("rb") as file:
+                yield file
+        except FileNotFoundError:
+            raise self._damaged(ref, "is missing") from None
+        except OSError as error:
+            raise StreamclustError(f"Cannot read {self.path / ref.file}: {error}.") from error
+
+    def _verify(self, ref: FileRef, size: int, checksum: str) -> None:
+        if size != ref.size:
+            raise self._damaged(ref, "is not the size that it was written with")
+        if checksum != ref.xxh3:
+            raise self._damaged(ref, "does not match its checksum")
 
     def _damaged(self, ref: FileRef, how: str) -> JobDamagedError:
         return JobDamagedError(

@@ -121,7 +121,7 @@ class ModelState:
 
 
 def _codebook_in(arrays: Mapping[str, NDArray[Any]]) -> Codebook:
-    header, text = _header(arrays), arrays["item_text"].tobytes()
+    header, text = _header(arrays), arrays["item_text"].data
     items = Items.from_buffers(header["columns"], arrays["item_column"], arrays["item_ends"], text)
     return Codebook(items, **header["space"] | {"numeric": tuple(header["space"]["numeric"])})
 
