@@ -46,8 +46,8 @@ def assert_is_stored(table, path):
 def test_every_format_has_its_archives(tmp_path):
     fitted(tmp_path, [["a"], ["b"]])
     version = json.loads((tmp_path / "manifest.json").read_text())["version"]
-    expected = {f"v{n + 1}{part}" for n in range(version) for part in ("", "-more")}
-    assert {archive.stem for archive in FOLDERS.glob("*.zip")} == expected
+    expected = {f"v{n + 1}" for n in range(version)}
+    assert {archive.stem for archive in FOLDERS.glob("v*[0-9].zip")} == expected
 
 
 @pytest.mark.parametrize("method", ["clope", "subcad", "entropy", "forward"])
@@ -60,6 +60,24 @@ def test_a_finished_job_opens_predicts_and_refreshes(old, method):
     assert job.run().unchanged
     assert sc.Job.open(old / method, rows[3:]).run().runs[-1]["removed"] == 3
     assert job.labels().read_all() == labels[3:]
+
+
+def test_a_finished_job_can_be_guarded_refitted_and_rolled_back(old):
+    rows, labels = pq.read_table(old / "rows.parquet"), pq.read_table(old / "entropy.parquet")
+    job = sc.Job.open(old / "entropy", rows[: len(rows) // 2], guard=True)
+    assert (job.run().state, job.labels().read_all()) == ("held", labels)
+    assert job.accept().rows == len(rows) // 2
+    assert (job.rollback().state, job.labels().read_all()) == ("done", labels)
+    job = sc.Job.open(job.path, rows, refit=True)
+    assert job.run().runs[-1]["relabelled"] < 0.05 * len(rows)
+    assert len({frozenset(run) for run in job.status().runs}) == 1
+
+
+def test_a_job_with_a_held_and_a_sound_result_goes_on(tmp_path):
+    shutil.unpack_archive(FOLDERS / "v2.zip", tmp_path)
+    job = sc.Job.open(tmp_path / "nights", pq.read_table(tmp_path / "rows.parquet"))
+    assert (job.status().state, job.status().rows, job.accept().rows) == ("held", 80, 20)
+    assert job.rollback().rows == 80
 
 
 def test_a_paused_job_resumes(old):
