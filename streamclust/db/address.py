@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Self
 from urllib.parse import unquote
 
 from streamclust.errors import InputError
+from streamclust.runtime.locks import database_in, open_file
 from streamclust.runtime.names import suggestion
 
 if TYPE_CHECKING:
@@ -124,18 +125,13 @@ def _file_dialect(path: Path) -> str | None:
     try:
         # Peeking at a pipe would eat its first bytes.
         if path.is_file():
-            with path.open("rb") as file:
+            with open_file(path) as file:
                 head = file.read(16)
         elif path.exists():
             return None
     except OSError:
         pass
-    if head == b"SQLite format 3\0":
-        return "sqlite"
-    # A version number follows DuckDB's mark, which tells it from a text that says DUCK.
-    if head[8:12] == b"DUCK" and head[14:16] == b"\0\0":
-        return "duckdb"
-    return None if head else _SUFFIXES.get(path.suffix.lower())
+    return database_in(head) if head else _SUFFIXES.get(path.suffix.lower())
 
 
 def _is_login(data: object) -> bool:

@@ -8,7 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from streamclust.errors import StreamclustError
+from streamclust.errors import InputError, StreamclustError
+from streamclust.runtime.locks import is_database_in_use
 
 _LONGEST_NAME = 255
 
@@ -21,9 +22,19 @@ def sync_folder(path: Path) -> None:
         os.close(descriptor)
 
 
+def refuse_open_database(target: Path) -> None:
+    """Its connection would go on committing to a file that is gone."""
+    if is_database_in_use(target):
+        raise InputError(
+            f"{target} is a database that this program has open. It was left as it is; name "
+            "another file."
+        )
+
+
 @contextmanager
 def replacing(target: Path) -> Iterator[BinaryIO]:
     """A hidden file beside `target`, which takes its place once it is whole and synced."""
+    refuse_open_database(target)
     stem = os.fsencode(target.name)[: _LONGEST_NAME - len("..partial")]
     partial = target.with_name(f".{os.fsdecode(stem)}.partial")
     descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666)

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamclust.errors import InputError, StreamclustError
-from streamclust.runtime.atomic import replacing
+from streamclust.runtime.atomic import refuse_open_database, replacing
 from streamclust.runtime.names import suggestion
 from streamclust.sinks.base import Sink
 
@@ -36,6 +36,7 @@ class FileSink(Sink):
 
     def check(self) -> None:
         target = Path(os.path.realpath(self.path))
+        refuse_open_database(target)
         folder = target.parent
         try:
             if not folder.is_dir():

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from streamclust.errors import InputError
 from streamclust.runtime.atomic import replacing
+from streamclust.runtime.locks import open_file
 from streamclust.store.files import writing_to
 
 T = TypeVar("T")
@@ -44,7 +45,7 @@ def save_model(target: Path, arrays: Arrays) -> None:
 def load_model(path: str | os.PathLike[str], build: Callable[[Arrays], T]) -> T:
     file = Path(path).expanduser()
     try:
-        with zipfile.ZipFile(file) as archive:
+        with open_file(file) as stream, zipfile.ZipFile(stream) as archive:
             arrays = {}
             for name in archive.namelist():
                 # Reading a member whole is what checks its CRC.
@@ -69,6 +70,6 @@ def _is_model(path: Path) -> bool:
     """By its first member's name, so that a damaged model still counts as one."""
     if not path.is_file():
         return False
-    with path.open("rb") as file:
+    with open_file(path) as file:
         head = file.read(64)
     return not head or (head.startswith(b"PK") and b"header.npy" in head)

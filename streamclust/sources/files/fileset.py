@@ -15,6 +15,7 @@ from urllib.parse import unquote
 import xxhash
 
 from streamclust.errors import InputError, StreamclustError
+from streamclust.runtime.locks import open_file
 from streamclust.runtime.names import suggestion
 
 _WILDCARD = re.compile(r"[*?[]")
@@ -40,7 +41,7 @@ class File:
             status = path.stat()
             if not stat.S_ISREG(status.st_mode):
                 raise InputError(f"{path} is a pipe or a device. Save its data to a file first.")
-            with path.open("rb", buffering=0) as stream:
+            with open_file(path) as stream:
                 stream.seek(max(0, status.st_size - _TAIL))
                 seen = b"%d %d " % (status.st_size, status.st_mtime_ns) + stream.read(_TAIL)
         return cls(path, name, status.st_size, xxhash.xxh3_64_hexdigest(seen))

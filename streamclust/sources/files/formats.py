@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import Literal
 
 from streamclust.errors import InputError
+from streamclust.runtime.locks import open_file
 from streamclust.sources.files.fileset import reading
 
 _GZIP = b"\x1f\x8b"
 _EXCEL = ("an Excel workbook", "Save it as CSV")
 _UNPACK = "Unpack it, or compress it with gzip"
 _CONVERT = "Convert it to Parquet or CSV"
+_DATABASE_LOG = ("part of an open database", "Name the database alone, with --table or --query")
 _FOREIGN = [
     (rb"\xd0\xcf\x11\xe0", _EXCEL),
     (rb"PK\x03\x04.*(xl/|\[Content_Types\]\.xml)", _EXCEL),
@@ -36,6 +38,7 @@ _FOREIGN = [
     (rb"\s*```", ("in a Markdown code fence", "Remove the lines of backticks")),
     (rb"%PDF-", ("a PDF document", "Export the data as CSV")),
     (rb"SQLite format 3\0|.{8}DUCK.\0", ("a database", "Name it alone, with --table or --query")),
+    (rb"7\x7f\x06[\x82\x83]|\x18\xe2-\0|d\0be\0", _DATABASE_LOG),
     (rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', ("JSON", _CONVERT)),
     (rb'(\xef\xbb\xbf)?\s*\[\s*(\[|"|\]\s*\Z|-?\d+\s*,\s*-?\d+\s*[],])', ("JSON", _CONVERT)),
     (rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)", ("XML or HTML", _CONVERT)),
@@ -44,7 +47,7 @@ _FOREIGN = [
 
 def format_of(path: Path) -> Literal["parquet", "text"]:
     """Raise if it is neither. A name counts only where the content says nothing."""
-    with reading(path), path.open("rb") as stream:
+    with reading(path), open_file(path) as stream:
         head = stream.read(2048)
     if re.match(rb"PAR1([^\w\s,;|]|\Z)", head):
         return "parquet"
@@ -66,7 +69,7 @@ def refuse_foreign(path: Path, head: bytes) -> None:
 @contextmanager
 def unpacked(path: Path) -> Iterator[BufferedIOBase]:
     """Open a file that may be gzipped, and name it in any error while it is open."""
-    with reading(path), path.open("rb") as stream:
+    with reading(path), open_file(path) as stream:
         if not stream.peek(2).startswith(_GZIP):
             yield stream
             return
