@@ -17,7 +17,7 @@ from streamclust.runtime import arrays as cols
 from streamclust.runtime.names import listing
 from streamclust.sources.cursor import Batch, Cursor, Position
 from streamclust.sources.files.fileset import File, FileSet, digests, moved_on
-from streamclust.sources.files.parquet_file import decode, decoding, is_all_null
+from streamclust.sources.files.parquet_file import decode, is_all_null, opened
 
 log = logging.getLogger("streamclust")
 
@@ -194,7 +194,7 @@ class ParquetCursor(Cursor):
         # Each column's types, with the files that have them.
         found: dict[str, dict[pa.DataType, list[File]]] = {}
         for file in self._files:
-            with decoding(file.path), pq.ParquetFile(file.path) as footer:
+            with opened(file.path) as source, pq.ParquetFile(source) as footer:
                 groups = map(footer.metadata.row_group, range(footer.num_row_groups))
                 self._group_rows[file.name] = [group.num_rows for group in groups]
                 schema = cols.plain_schema(footer.schema_arrow, file.path)

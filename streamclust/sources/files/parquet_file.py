@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 
 from streamclust.errors import InputError
 from streamclust.runtime.arrays import BATCH_BYTES, BATCH_ROWS, convert, plain, record_batch
+from streamclust.runtime.locks import may_be_locked, open_file
 from streamclust.sources.files.fileset import reading
 
 # A reader's dictionary keeps every value of its row group, and is copied into each batch.
@@ -45,9 +46,18 @@ def decoding(path: Path) -> Iterator[None]:
             ) from error
 
 
+@contextmanager
+def opened(path: Path) -> Iterator[pa.NativeFile]:
+    """Arrow's own file is faster, but closing it would cancel this process's locks."""
+    with decoding(path), open_file(path) as file:
+        is_shared = may_be_locked(file.fileno())
+        with pa.PythonFile(file, "r") if is_shared else pa.OSFile(str(path), "r") as source:
+            yield source
+
+
 def is_all_null(path: Path, column: str) -> bool:
     """Whether the file's statistics show that a column holds no value."""
-    with decoding(path), _glance(path) as file:
+    with opened(path) as source, _glance(source) as file:
         leaves = _leaves(file, [column])
         groups = [at for at in range(file.num_row_groups) if file.metadata.row_group(at).num_rows]
         chunks = (chunk for at in groups for chunk in _chunks(file.reader, at, leaves).values())
@@ -59,7 +69,7 @@ def is_all_null(path: Path, column: str) -> bool:
 
 def decode(path: Path, groups: range, wanted: pa.Schema, skip: int) -> Iterator[pa.RecordBatch]:
     """Yield the rows of `groups` after the first `skip`, as the columns and types `wanted`."""
-    with decoding(path), pa.OSFile(str(path), "r") as source:
+    with opened(path) as source:
         file = _glance(source)
         decoder = _Decoder(source, file, wanted)
         for group in groups:
@@ -137,7 +147,7 @@ class _Decoder:
         return record_batch(arrays, self._wanted.names, batch.num_rows)
 
 
-def _glance(source: Path | pa.NativeFile) -> pq.ParquetFile:
+def _glance(source: pa.NativeFile) -> pq.ParquetFile:
     """Open a file for its footer and a row or two."""
     return pq.ParquetFile(source, pre_buffer=False, buffer_size=1 << 14)
 
