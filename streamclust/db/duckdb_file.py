@@ -1,7 +1,9 @@
 """Reaching a DuckDB file: its connection, its errors and its tables."""
 
+import fcntl
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 import duckdb
@@ -9,6 +11,7 @@ import duckdb
 from streamclust.db.failures import TransientError, first_line
 from streamclust.db.tables import OWNER_MARK, Table, quote
 from streamclust.errors import InputError, MemoryBudgetError, StreamclustError
+from streamclust.runtime.locks import holders, keeping_read_lock, may_be_locked, name_in_use
 from streamclust.runtime.resources import Resources
 
 
@@ -31,6 +34,24 @@ def duckdb_errors(doing: str) -> Iterator[None]:
         raise InputError(message) from error
 
 
+@contextmanager
+def duckdb_file(
+    path: Path, resources: Resources, *, write: bool = False
+) -> Iterator[duckdb.DuckDBPyConnection]:
+    """A connection that leaves alone the locks of any other that this process has to the file."""
+    path = name_in_use(path)
+    with ExitStack() as stack:
+        # A second instance of DuckDB would cancel the locks, even if it then failed to start.
+        if (modes := _lockers(path)) and not _is_running(path):
+            if write or modes != {os.O_RDONLY}:
+                raise InputError(
+                    f"This program has {path} open in a way that DuckDB cannot share, such as "
+                    "ATTACH. Detach it first, or open it with duckdb.connect(path)."
+                )
+            stack.enter_context(keeping_read_lock(path))
+        yield stack.enter_context(closing(connect_to_file(path, resources, write=write)))
+
+
 def connect_to_file(
     path: Path, resources: Resources, *, write: bool = False
 ) -> duckdb.DuckDBPyConnection:
@@ -42,6 +63,29 @@ def connect_to_file(
             with suppress(duckdb.ConnectionException):
                 return duckdb.connect(path, read_only=read_only)
         raise
+
+
+def _lockers(path: Path) -> set[int]:
+    """The access modes in which this process has the file open, if it has it locked."""
+    modes = set()
+    for descriptor in holders(path):
+        with suppress(OSError):
+            if may_be_locked(descriptor):
+                modes.add(fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE)
+    return modes
+
+
+def _is_running(path: Path) -> bool:
+    """Whether connecting would join an instance that has the file open already.
+
+    Such an instance objects to another setting. A new one fails on this impossible value before
+    it touches the file.
+    """
+    try:
+        duckdb.connect(path, config={"block_allocator_memory": "1000000TB"}).close()
+    except duckdb.Error as error:
+        return isinstance(error, duckdb.ConnectionException)
+    return False
 
 
 def duckdb_tables(connection: duckdb.DuckDBPyConnection) -> list[Table]:

@@ -1,16 +1,19 @@
 """Reaching a SQLite file: its connection, its errors and its tables."""
 
 import sqlite3
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
+from typing import cast
 
 from streamclust.db.failures import TransientError, first_line
 from streamclust.db.tables import OWNER_MARK, Table
 from streamclust.errors import InputError, StreamclustError
+from streamclust.runtime.locks import holders, name_in_use
 
 _BUSY_SECONDS = 1.0
+_OTHER_BUILDS = ("adbc_driver_sqlite", "apsw", "libsql", "pysqlite3", "sqlcipher3", "sqlean")
 
 
 @contextmanager
@@ -27,9 +30,23 @@ def sqlite_errors(doing: str) -> Iterator[None]:
         raise InputError(message) from error
 
 
+def connect(path: Path, mode: str, wait: float = _BUSY_SECONDS) -> sqlite3.Connection:
+    """A connection that commits each statement unless it is told to BEGIN.
+
+    Two builds of SQLite in one process cancel each other's locks, and corrupt the file. Which
+    build has a file open cannot be told, so then the connection is made in another process.
+    """
+    uri = f"{name_in_use(path).as_uri()}?mode={mode}"
+    if holders(path) or any(name in sys.modules for name in _OTHER_BUILDS):
+        from streamclust.db.sqlite_process import SqliteProcess
+
+        if apart := SqliteProcess.connect(uri, wait):
+            return cast("sqlite3.Connection", apart)
+    return sqlite3.connect(uri, wait, isolation_level=None, check_same_thread=False, uri=True)
+
+
 def connect_read_only(path: Path) -> sqlite3.Connection:
-    connect = partial(sqlite3.connect, uri=True, timeout=_BUSY_SECONDS, check_same_thread=False)
-    connection: sqlite3.Connection = connect(f"{path.as_uri()}?mode=ro")
+    connection = connect(path, "ro")
     try:
         connection.execute("PRAGMA schema_version")
     except sqlite3.Error as error:
@@ -37,7 +54,7 @@ def connect_read_only(path: Path) -> sqlite3.Connection:
         if error.sqlite_errorcode != sqlite3.SQLITE_READONLY_ROLLBACK:
             raise
         # A writer was killed, and nobody can read until its journal is rolled back.
-        connection = connect(f"{path.as_uri()}?mode=rw")
+        connection = connect(path, "rw")
     connection.execute("PRAGMA query_only = ON")
     return connection
 

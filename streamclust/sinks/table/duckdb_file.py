@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 
 import duckdb
 
 from streamclust.db.chunks import gathered
-from streamclust.db.duckdb_file import connect_to_file, duckdb_errors, duckdb_tables, full_name
+from streamclust.db.duckdb_file import duckdb_errors, duckdb_file, duckdb_tables, full_name
 from streamclust.db.failures import first_line, watching
 from streamclust.db.tables import OWNER_MARK, Table, quote
 from streamclust.sinks.table.labels import STANDARD_TYPES, Labels, mapped_type, source_type
@@ -61,7 +61,7 @@ class DuckdbWriter(FileWriter):
         resources, path = self.request.resources, self.address.path
         with (
             duckdb_errors(self.doing),
-            closing(connect_to_file(path, resources, write=write)) as connection,
+            duckdb_file(path, resources, write=write) as connection,
             watching(self.request.stop, connection.interrupt),
         ):
             connection.execute("SET SESSION enable_progress_bar = false")

@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamclust.db.sqlite import sqlite_errors, sqlite_tables
+from streamclust.db.sqlite import connect, sqlite_errors, sqlite_tables
 from streamclust.db.tables import OWNER_MARK, Table, quote
 from streamclust.runtime.arrays import Array
 from streamclust.sinks.table import writer
@@ -55,10 +55,10 @@ class SqliteWriter(writer.FileWriter):
 
     @contextmanager
     def _connect(self) -> Iterator[sqlite3.Connection]:
-        path, wait = str(self.address.path), writer.LOCK_SECONDS
+        assert self.address.path is not None
         with (
             sqlite_errors(self.doing),
-            closing(sqlite3.connect(path, wait, isolation_level=None)) as connection,
+            closing(connect(self.address.path, "rwc", writer.LOCK_SECONDS)) as connection,
         ):
             connection.set_progress_handler(self.request.stop.is_set, 100_000)
             # Views then go by the table's name, and do not follow a rename.

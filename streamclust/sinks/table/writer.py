@@ -13,6 +13,7 @@ import xxhash
 from streamclust.db.address import Address
 from streamclust.db.tables import OWN_PREFIX, Table, find_table, split_name
 from streamclust.errors import InputError
+from streamclust.runtime.locks import holders
 from streamclust.runtime.names import resolve, suggestion
 from streamclust.runtime.resources import Resources
 from streamclust.sinks.table.labels import Labels
@@ -103,12 +104,15 @@ class FileWriter(Writer):
         path = self.address.path
         new = self._is_new()
         assert path is not None
-        if new:
-            path.unlink(missing_ok=True)  # DuckDB does not take an empty file for a new one
+        # DuckDB does not take an empty file for a new one. For SQLite it is a database already,
+        # to which somebody may be connected.
+        if new and self.address.dialect == "duckdb":
+            path.unlink(missing_ok=True)
+        made = not path.exists()
         try:
             yield
         except BaseException:
-            if new:
+            if made and not holders(path):
                 path.unlink(missing_ok=True)
             raise
 

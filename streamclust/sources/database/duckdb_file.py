@@ -1,7 +1,7 @@
 """Reading a DuckDB file."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from streamclust.db import chunks
 from streamclust.db.chunks import gathered
-from streamclust.db.duckdb_file import connect_to_file, duckdb_errors, duckdb_tables, full_name
+from streamclust.db.duckdb_file import duckdb_errors, duckdb_file, duckdb_tables, full_name
 from streamclust.db.failures import watching
 from streamclust.db.tables import Table, quote
 from streamclust.sources.database.cursor import Chunks, DatabaseCursor
@@ -31,14 +31,18 @@ class DuckdbCursor(DatabaseCursor):
     dialect = "duckdb"
 
     @cached_property
+    def _opened(self) -> ExitStack:
+        return ExitStack()
+
+    @cached_property
     def _database(self) -> duckdb.DuckDBPyConnection:
         assert self._address.path is not None
-        return connect_to_file(self._address.path, self._resources)
+        return self._opened.enter_context(duckdb_file(self._address.path, self._resources))
 
     def close(self) -> None:
         super().close()
-        if database := self.__dict__.pop("_database", None):
-            database.close()
+        self.__dict__.pop("_database", None)
+        self._opened.close()
 
     @contextmanager
     def _connect(self) -> Iterator[duckdb.DuckDBPyConnection]:
