@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 from urllib.parse import unquote
 
+from streamclust.db.identity import identity
 from streamclust.errors import InputError
 from streamclust.runtime.locks import database_in, open_file
 from streamclust.runtime.names import suggestion
@@ -175,6 +176,17 @@ def _without_secrets(url: "URL") -> str:
 def database_location(data: object) -> str:
     """A stable name with no password in it, which `open_database` accepts."""
     return Address.of(data).location
+
+
+def same_database(one: str, other: str) -> bool:
+    """Whether two stored locations are URLs that differ at most in how they connect."""
+    schemes = [_SCHEME.match(each) if isinstance(each, str) else None for each in (one, other)]
+    if not all(scheme and scheme[1].lower() not in _FILE_SCHEMES for scheme in schemes):
+        return False
+    try:
+        return identity(_parse(one)) == identity(_parse(other))
+    except InputError:
+        return False
 
 
 def database_file(data: object) -> Path | None:
