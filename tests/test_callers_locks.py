@@ -134,8 +134,7 @@ def test_an_empty_sqlite_file_stays_the_one_that_is_open(tmp_path):
         assert mine.execute("SELECT count(*) FROM labels").fetchall() == [(100,)]
 
 
-@pytest.mark.parametrize("output", [None, "labels"])
-def test_a_second_build_of_sqlite_keeps_its_locks(tmp_path, output):
+def test_a_second_build_of_sqlite_keeps_its_locks(tmp_path):
     """A copy of the library is as separate as the one inside apsw or ADBC."""
     maps = Path("/proc/self/maps")
     loaded = (
@@ -155,7 +154,7 @@ def test_a_second_build_of_sqlite_keeps_its_locks(tmp_path, output):
     assert library.sqlite3_open(bytes(path), ctypes.byref(mine)) == 0
     try:
         execute("UPDATE things SET b = b || 'z'")
-        fit(tmp_path, path, output_table=output)
+        fit(tmp_path, path, output_table="labels")
         assert is_locked(path)
         assert is_locked(f"{path}-shm")
         execute("DELETE FROM things WHERE id < 10")
@@ -180,7 +179,7 @@ def test_sqlite_in_its_own_process_reports_errors_and_can_be_stopped(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("link", "output"), [(None, None), (None, "labels"), (os.symlink, None), (os.link, "labels")]
+    ("link", "output"), [(None, "labels"), (os.symlink, None), (os.link, "labels")]
 )
 def test_no_second_writer_gets_into_duckdb(tmp_path, link, output):
     data = path = tmp_path / "shop.bin"
@@ -209,7 +208,6 @@ def test_a_duckdb_relation_can_be_labelled_into_its_own_file(tmp_path):
         assert is_locked(path)
 
 
-@pytest.mark.usefixtures("either_system")
 @pytest.mark.parametrize("how", ["attached", "attached to read", "configured"])
 def test_a_duckdb_instance_that_cannot_be_joined_keeps_its_lock(tmp_path, how):
     path = tmp_path / "shop.duckdb"

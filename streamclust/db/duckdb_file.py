@@ -9,7 +9,8 @@ from pathlib import Path
 import duckdb
 
 from streamclust.db.failures import TransientError, first_line
-from streamclust.db.tables import OWNER_MARK, Table, quote
+from streamclust.db.marks import Mark
+from streamclust.db.tables import Table, quote
 from streamclust.errors import InputError, MemoryBudgetError, StreamclustError
 from streamclust.runtime.locks import holders, keeping_read_lock, may_be_locked, name_in_use
 from streamclust.runtime.resources import Resources
@@ -92,12 +93,15 @@ def duckdb_tables(connection: duckdb.DuckDBPyConnection) -> list[Table]:
     def listed(kind: str) -> str:
         return (
             f"SELECT schema_name, {kind}_name, schema_name = 'main', {kind == 'view'}, "
-            f"comment IS NOT DISTINCT FROM $mark FROM duckdb_{kind}s() "
+            f"comment FROM duckdb_{kind}s() "
             "WHERE database_name = current_database() AND NOT internal"
         )
 
     sql = f"{listed('table')} UNION ALL {listed('view')}"
-    return [Table(*row) for row in connection.execute(sql, {"mark": OWNER_MARK}).fetchall()]
+    return [
+        Table(schema, name, visible, view, Mark.parse(comment))
+        for schema, name, visible, view, comment in connection.execute(sql).fetchall()
+    ]
 
 
 def full_name(connection: duckdb.DuckDBPyConnection, table: Table) -> str:

@@ -1,10 +1,13 @@
 """The tables of any other database, through SQLAlchemy."""
 
+import re
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 
 import sqlalchemy as sa
 
+from streamclust.db.marks import Mark
 from streamclust.db.tables import OWN_PREFIX, Table, split_name
 
 
@@ -19,8 +22,15 @@ def generic_tables(connection: sa.Connection, wanted: str | None) -> list[Table]
         table = partial(Table, schema or default, visible=schema is None)
         indexes = inspector.get_multi_indexes(schema=schema)
         for name in inspector.get_table_names(schema):
-            marks = (index["name"] or "" for index in indexes.get((schema, name), ()))
-            tables.append(table(name, owned=any(m.lower().startswith(OWN_PREFIX) for m in marks)))
+            names = (index["name"] or "" for index in indexes.get((schema, name), ()))
+            tables.append(table(name, mark=_mark(names)))
         with suppress(NotImplementedError):
             tables += [table(name, view=True) for name in inspector.get_view_names(schema)]
     return tables
+
+
+def _mark(indexes: Iterable[str]) -> Mark | None:
+    """Not every database has comments, so the name of an index is the mark."""
+    ours = [name.lower() for name in indexes if name.lower().startswith(OWN_PREFIX)]
+    jobs = (re.fullmatch(rf"{OWN_PREFIX}key_[0-9a-f]{{12}}_(.+)", name) for name in ours)
+    return Mark(next((job[1] for job in jobs if job), None)) if ours else None

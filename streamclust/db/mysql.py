@@ -8,8 +8,9 @@ from functools import partial
 from typing import Any
 
 from streamclust.db.failures import watching
+from streamclust.db.marks import Mark
 from streamclust.db.server import Server, rows_of
-from streamclust.db.tables import OWNER_MARK, Table, quote
+from streamclust.db.tables import Table, quote
 from streamclust.errors import StreamclustError
 
 # The server drops a reader that stalls, and sorts long values by their first bytes alone.
@@ -57,13 +58,15 @@ def mysql_tables(connection: Any, wanted: str | None) -> list[Table]:
     found = rows_of(
         connection,
         """SELECT table_schema, table_name, BINARY table_schema <=> BINARY DATABASE(),
-            table_type = 'VIEW', table_comment <=> %s
+            table_type = 'VIEW', table_comment
         FROM information_schema.tables WHERE """
         + (
             "table_schema NOT IN ('information_schema', 'performance_schema', 'mysql', 'sys')"
             if "." in (wanted or "") or not connection.db
             else "table_schema = DATABASE()"
         ),
-        OWNER_MARK,
     )
-    return [Table(schema, name, *map(bool, flags)) for schema, name, *flags in found]
+    return [
+        Table(schema, name, bool(visible), bool(view), Mark.parse(comment))
+        for schema, name, visible, view, comment in found
+    ]

@@ -8,8 +8,9 @@ from typing import Any, TypeAlias
 import psycopg
 
 from streamclust.db.failures import watching
+from streamclust.db.marks import Mark
 from streamclust.db.server import Server, rows_of
-from streamclust.db.tables import OWNER_MARK, Table
+from streamclust.db.tables import Table
 
 Connection: TypeAlias = "psycopg.Connection[Any]"
 # Fixes the text of each type, whatever the account's defaults. LOCAL suits a connection pooler.
@@ -43,10 +44,12 @@ def postgres_tables(connection: Connection) -> list[Table]:
         connection,
         """SELECT n.nspname, c.relname, pg_table_is_visible(c.oid),
             c.relkind IN ('v', 'm') OR c.relispartition,
-            obj_description(c.oid, 'pg_class') IS NOT DISTINCT FROM %s
+            obj_description(c.oid, 'pg_class')
         FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
         WHERE c.relkind IN ('r', 'p', 'f', 'v', 'm')
             AND n.nspname !~ '^pg_' AND n.nspname <> 'information_schema'""",
-        OWNER_MARK,
     )
-    return [Table(*row) for row in found]
+    return [
+        Table(schema, name, visible, view, Mark.parse(comment))
+        for schema, name, visible, view, comment in found
+    ]

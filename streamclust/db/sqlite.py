@@ -1,5 +1,6 @@
 """Reaching a SQLite file: its connection, its errors and its tables."""
 
+import re
 import sqlite3
 import sys
 from collections.abc import Iterator
@@ -8,7 +9,8 @@ from pathlib import Path
 from typing import cast
 
 from streamclust.db.failures import TransientError, first_line
-from streamclust.db.tables import OWNER_MARK, Table
+from streamclust.db.marks import OWNER_MARK, Mark
+from streamclust.db.tables import Table
 from streamclust.errors import InputError, StreamclustError
 from streamclust.runtime.locks import holders, name_in_use
 
@@ -61,8 +63,12 @@ def connect_read_only(path: Path) -> sqlite3.Connection:
 
 def sqlite_tables(connection: sqlite3.Connection) -> list[Table]:
     found = connection.execute(
-        "SELECT name, type = 'view', instr(sql, ?) FROM sqlite_master "
-        "WHERE type IN ('table', 'view') AND name NOT GLOB 'sqlite_*'",
-        [f"/* {OWNER_MARK} */"],
+        "SELECT name, type = 'view', sql FROM sqlite_master "
+        "WHERE type IN ('table', 'view') AND name NOT GLOB 'sqlite_*'"
     )
-    return [Table("main", name, True, bool(view), bool(owned)) for name, view, owned in found]
+    return [Table("main", name, True, bool(view), _mark(sql)) for name, view, sql in found]
+
+
+def _mark(sql: str | None) -> Mark | None:
+    comment = re.search(rf"/\* ({OWNER_MARK}.*?) \*/", sql or "")
+    return Mark.parse(comment[1]) if comment else None

@@ -27,6 +27,7 @@ def receive(pipe: IO[bytes]) -> Any:
 
 def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
     objects: dict[str, Any] = {}
+    reply: tuple[Any, Any]
 
     def answer(name: str, method: str, *arguments: Any) -> Any:
         if method == "connect":

@@ -4,11 +4,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from streamclust.db.marks import Mark
 from streamclust.errors import InputError
 from streamclust.runtime.names import listing, resolve
 
-#: Kept with each table that streamclust makes. No table without it is ever replaced.
-OWNER_MARK = "Cluster labels written by streamclust"
 #: Begins the name of a staging table, and of the index that marks a table in other dialects.
 OWN_PREFIX = "streamclust_"
 
@@ -23,8 +22,12 @@ class Table:
     #: Whether the name alone reaches it.
     visible: bool = True
     view: bool = False
-    #: Whether streamclust made it.
-    owned: bool = False
+    mark: Mark | None = None
+
+    @property
+    def owned(self) -> bool:
+        """Whether streamclust made it."""
+        return self.mark is not None
 
     def __str__(self) -> str:
         return self.name if self.visible else f"{self.schema}.{self.name}"

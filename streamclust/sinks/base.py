@@ -11,6 +11,10 @@ class Sink(ABC):
     #: What messages call the destination. It holds no password.
     name: str
 
+    def __init__(self) -> None:
+        #: What `check` and `publish` have logged, each thing once.
+        self.warnings: list[str] = []
+
     @abstractmethod
     def check(self) -> None:
         """Raise now, before hours of work, what `publish` would certainly raise."""

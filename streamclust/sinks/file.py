@@ -24,6 +24,7 @@ class FileSink(Sink):
     """Writes a hidden file beside the target, syncs it, renames it and syncs the folder."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
+        super().__init__()
         self.name = os.fspath(path)
         self.path = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111 - `~unknown` is a name
         suffixes = [suffix for suffix in _WRITERS if self.path.name.lower().endswith(suffix)]

@@ -9,9 +9,11 @@ import pyarrow as pa
 
 from streamclust.db.address import Address
 from streamclust.db.failures import StoppedError
+from streamclust.db.marks import job_tag
 from streamclust.errors import StreamclustError
 from streamclust.runtime.resources import Resources
 from streamclust.sinks.base import Sink
+from streamclust.sinks.table.additions import Objections
 from streamclust.sinks.table.labels import Labels, PassingError
 from streamclust.sinks.table.writer import Request, Writer
 
@@ -23,13 +25,27 @@ class TableSink(Sink):
 
     `source_table` is the table that was clustered, if it is in the same database. An error
     whose attribute `transient` is true, such as a lost connection, is worth another try.
+
+    The table's mark names `job`. Replacing another job's labels, or dropping what somebody has
+    added to the table, is a warning, and with `guard` an `InputError`.
     """
 
     def __init__(
-        self, data: object, name: str, *, resources: Resources, source_table: str | None = None
+        self,
+        data: object,
+        name: str,
+        *,
+        resources: Resources,
+        source_table: str | None = None,
+        job: str | None = None,
+        guard: bool = False,
     ) -> None:
+        super().__init__()
         self._data = data
-        self._request = Request(name, source_table, resources, threading.Event())
+        objections = Objections(self.warnings, guard)
+        self._request = Request(
+            name, source_table, resources, threading.Event(), job_tag(job), objections
+        )
 
     @cached_property
     def name(self) -> str:  # type: ignore[override]

@@ -1,27 +1,30 @@
 """Labels to a DuckDB file, in one transaction."""
 
-import logging
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import duckdb
 
 from streamclust.db.chunks import gathered
 from streamclust.db.duckdb_file import duckdb_errors, duckdb_file, duckdb_tables, full_name
 from streamclust.db.failures import first_line, watching
-from streamclust.db.tables import OWNER_MARK, Table, quote
+from streamclust.db.tables import Table, quote
+from streamclust.errors import InputError
+from streamclust.sinks.table.additions import Addition, trigger_words, words
 from streamclust.sinks.table.labels import STANDARD_TYPES, Labels, mapped_type, source_type
 from streamclust.sinks.table.writer import FileWriter, own_name
 
 _TYPES = STANDARD_TYPES | {"uint64": "UBIGINT"}
-
-_log = logging.getLogger("streamclust")
+_UNIQUE = re.compile("(CREATE|ADD) (UNIQUE|PRIMARY KEY)")
 
 
 class DuckdbWriter(FileWriter):
     def check_existing(self) -> None:
         with self._connect(write=False) as connection:
-            self._target(connection)
+            self._additions(connection, self._target(connection))
 
     def publish(self, labels: Labels) -> None:
         columns = ", ".join(
@@ -32,28 +35,86 @@ class DuckdbWriter(FileWriter):
             connection.begin()
             table = self._target(connection)
             name = full_name(connection, table)
-            own, key = own_name("key", table), ", ".join(map(quote, labels.key))
-            added = connection.execute(
-                "SELECT sql FROM duckdb_indexes() WHERE database_name = current_database() "
-                "AND schema_name = ? AND table_name = ? AND index_name <> ?",
-                [table.schema, table.name, own],
-            ).fetchall()
+            additions = self._additions(connection, table)
             connection.execute(f"CREATE OR REPLACE TABLE {name} ({columns})")
-            connection.execute(f"COMMENT ON TABLE {name} IS '{OWNER_MARK}'")
+            connection.execute(f"COMMENT ON TABLE {name} IS '{self.mark(labels)}'")
             for batch in gathered(labels.batches()):
                 # A registered batch would be held until the transaction ends.
                 connection.from_arrow(batch).insert_into(name)
+            # A statement that fails ends its transaction, which is right only under guard.
+            if self.request.objections.guard:
+                self._commit_with(connection, additions)
+            else:
+                connection.commit()
+                self.restore(additions, partial(self._attempt, connection))
+            self._index(connection, table, labels)
+
+    def _commit_with(
+        self, connection: duckdb.DuckDBPyConnection, additions: list[Addition]
+    ) -> None:
+        self.restore(additions, partial(self._attempt, connection))
+        try:
             connection.commit()
-            # DuckDB builds an index in memory and joins well without one, so it may fail.
-            for (index,) in [(f"CREATE INDEX {own} ON {name} ({key})",), *added]:
-                try:
-                    connection.execute(index)
-                except duckdb.InterruptException:
-                    raise
-                except duckdb.Error as error:
-                    is_large = isinstance(error, duckdb.OutOfMemoryException)
-                    cause = "it needs more --memory" if is_large else first_line(error)
-                    _log.warning("The labels are in %r, but lack an index: %s.", str(table), cause)
+        except duckdb.TransactionException as error:
+            # Only now are the rows checked against a unique index, and DuckDB does not say which.
+            if "constraint violation" in str(error):
+                unique = [a.what for a in additions if _UNIQUE.search(a.statements[0])]
+                self.request.objections.to_losing(self.place, {" or ".join(unique): _cause(error)})
+            raise
+
+    def _index(self, connection: duckdb.DuckDBPyConnection, table: Table, labels: Labels) -> None:
+        """DuckDB builds an index in memory and joins well without one, so it may fail."""
+        name, key = full_name(connection, table), ", ".join(map(quote, labels.key))
+        try:
+            connection.execute(f"CREATE INDEX {own_name('key', table)} ON {name} ({key})")
+        except duckdb.InterruptException:
+            raise
+        except duckdb.Error as error:
+            message = f"The labels are in {str(table)!r}, but lack an index: {_cause(error)}."
+            self.request.objections.warn(message)
+
+    def _attempt(self, connection: duckdb.DuckDBPyConnection, statements: Sequence[str]) -> None:
+        try:
+            for statement in statements:
+                connection.execute(statement)
+        except duckdb.Error as error:
+            raise InputError(f"{_cause(error)}.") from error
+
+    def _additions(self, connection: duckdb.DuckDBPyConnection, table: Table) -> list[Addition]:
+        def listed(kind: str, fields: str) -> list[Any]:
+            return connection.execute(
+                f"SELECT {fields} FROM duckdb_{kind}() WHERE database_name = current_database() "
+                "AND schema_name = ? AND table_name = ?",
+                [table.schema, table.name],
+            ).fetchall()
+
+        def add(present: object, what: str, sql: str) -> None:
+            if present:
+                found.append(Addition(what, [sql], uses))
+
+        name = full_name(connection, table)
+        alter = f"ALTER TABLE {name}"
+        found: list[Addition] = []
+        columns = listed("columns", "column_name, comment, column_default, is_nullable")
+        # Once it has an index, a table cannot be altered.
+        for column, comment, default, nullable in columns:
+            uses, sql, text = {column.lower()}, quote(column), quote(comment or "", "'")
+            add(comment, f"the comment on {column!r}", f"COMMENT ON COLUMN {name}.{sql} IS {text}")
+            add(default, f"the default of {column!r}", f"{alter} ALTER {sql} SET DEFAULT {default}")
+            add(not nullable, f"NOT NULL on {column!r}", f"{alter} ALTER {sql} SET NOT NULL")
+        for (sql,) in listed("constraints", "constraint_text"):
+            uses = words(sql)
+            add(sql != "NOT NULL", f"the constraint {sql}", f"{alter} ADD {sql}")
+        for index, sql, comment in listed("indexes", "index_name, sql, comment"):
+            if index != own_name("key", table):
+                uses, what, text = words(sql), f"the index {index!r}", quote(comment or "", "'")
+                add(True, what, sql)
+                place = full_name(connection, Table(table.schema, index))
+                add(comment, f"the comment on {what}", f"COMMENT ON INDEX {place} IS {text}")
+        for trigger, sql in listed("triggers", "trigger_name, sql"):
+            uses = trigger_words(sql)
+            add(True, f"the trigger {trigger!r}", sql)
+        return self.keepable(table, [column for column, *_ in columns], found)
 
     @contextmanager
     def _connect(self, *, write: bool) -> Iterator[duckdb.DuckDBPyConnection]:
@@ -72,3 +133,8 @@ class DuckdbWriter(FileWriter):
             "SELECT schema_name FROM duckdb_schemas() WHERE database_name = current_database()"
         ).fetchall()
         return self.target(duckdb_tables(connection), [name for (name,) in schemas], "main")
+
+
+def _cause(error: duckdb.Error) -> str:
+    is_large = isinstance(error, duckdb.OutOfMemoryException)
+    return "it needs more --memory" if is_large else first_line(error)

@@ -41,8 +41,7 @@ class GenericWriter(ServerWriter):
             target = self._target(connection)
             schema = None if target.visible else target.schema
             columns = [sa.Column(field.name, _sql_type(field)) for field in labels.fields]
-            # Not every database has comments, so the name of the index marks the table as ours.
-            index = sa.Index(own_name("key", target), *labels.key)
+            index = sa.Index(self._index_name(connection, target), *labels.key)
             table = sa.Table(target.name, sa.MetaData(), *columns, index, schema=schema)
             if target.owned:
                 found = sa.inspect(connection).get_columns(target.name, schema)
@@ -67,6 +66,34 @@ class GenericWriter(ServerWriter):
                         table.drop(connection)
                         connection.commit()
                 raise
+            if target.mark is not None and target.mark.job != self.request.job:
+                self._move_mark(connection, target, index)
+
+    def _index_name(self, connection: sa.Connection, target: Table) -> str:
+        """It marks the table as ours, and names the job if there is room."""
+        plain, dialect = own_name("key", target), connection.dialect
+        named = f"{plain}_{self.request.job}"
+        room = dialect.max_index_name_length or dialect.max_identifier_length
+        return named if self.request.job and len(named) <= room else plain
+
+    def _move_mark(self, connection: sa.Connection, target: Table, index: sa.Index) -> None:
+        """After the labels, as it may commit at once, and only if the account may."""
+        with suppress(sa.exc.SQLAlchemyError):
+            schema = None if target.visible else target.schema
+            found = sa.Table(
+                target.name,
+                sa.MetaData(),
+                schema=schema,
+                autoload_with=connection,
+                resolve_fks=False,
+            )
+            marks = {str(each.name).lower(): each for each in found.indexes}
+            if marks.pop(str(index.name), None) is None:
+                index.create(connection)
+            for name, each in marks.items():
+                if name.startswith(own_name("key", target)):
+                    each.drop(connection)
+            connection.commit()
 
     @contextmanager
     def _connect(self) -> Iterator[sa.Connection]:

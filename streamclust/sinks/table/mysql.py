@@ -5,19 +5,20 @@ off, lets the server ask for any file, and turns errors into warnings.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from itertools import groupby
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamclust.db.failures import TransientError
+from streamclust.db.marks import OWNER_MARK
 from streamclust.db.mysql import backquote, mysql_connection, mysql_tables
 from streamclust.db.server import rows_of
-from streamclust.db.tables import OWNER_MARK, Table
-from streamclust.errors import StreamclustError
+from streamclust.db.tables import Table
+from streamclust.errors import InputError, StreamclustError
 from streamclust.sinks.table import writer
 from streamclust.sinks.table.labels import (
     STANDARD_TYPES,
@@ -27,6 +28,7 @@ from streamclust.sinks.table.labels import (
     mapped_type,
     source_type,
 )
+from streamclust.sinks.table.mysql_additions import SQL_MODE, Definition, Renamed
 
 _TYPES = STANDARD_TYPES | {
     "text": "VARCHAR({width}) COLLATE utf8mb4_general_ci",
@@ -52,28 +54,71 @@ _STATEMENT_BYTES = 1 << 20
 class MysqlWriter(writer.ServerWriter):
     def check(self) -> None:
         # Rights come from too many places to look up, so each one that is needed is tried.
-        with self._staging() as (connection, _, new, old):
-            rows_of(connection, f"CREATE TABLE {new} (n INT PRIMARY KEY) COMMENT '{OWNER_MARK}'")
+        with self._staging() as (connection, table, new, old):
+            if columns := self._make_likeness(connection, table, new):
+                self._carry_over(connection, table, columns)
+            else:
+                rows_of(
+                    connection, f"CREATE TABLE {new} (n INT PRIMARY KEY) COMMENT '{OWNER_MARK}'"
+                )
             rows_of(connection, f"RENAME TABLE {new} TO {old}")
 
     def publish(self, labels: Labels) -> None:
         with self._staging() as (connection, table, new, old):
             layout = _Layout(connection, labels)
-            indexes = [layout.index(), *_added_indexes(connection, table, labels)]
-            parts = ", ".join([*map(layout.column, labels.names), *indexes])
-            rows_of(connection, f"CREATE TABLE {new} ({parts}) COMMENT '{OWNER_MARK}'")
+            parts = ", ".join([*map(layout.column, labels.names), layout.index()])
+            rows_of(connection, f"CREATE TABLE {new} ({parts}) COMMENT '{self.mark(labels)}'")
             for batch in labels.batches(1 << 14):
                 if changes := layout.widen(batch):
                     rows_of(connection, f"ALTER TABLE {new} {', '.join(changes)}")
                 for values in _values(batch):
                     connection.query(f"INSERT INTO {new} VALUES {values}")
+            table = self._target(connection)  # again, as the load may have taken long
+            renaming = self._carry_over(
+                connection, table, {n: layout.column(n) for n in labels.names}
+            )
             # Planned as a one-row table, a join takes hours. This needs SELECT, which is optional.
             with suppress(StreamclustError), self.errors():
                 rows_of(connection, f"ANALYZE TABLE {new}")
-            table = self._target(connection)  # again, as the load may have taken long
             name = table.sql("`")
             aside = f"{name} TO {old}, " if table.owned else ""
             rows_of(connection, f"RENAME TABLE {aside}{new} TO {name}")
+            # The labels are out. If this fails, things work under their passing names.
+            for statements in [[f"DROP TABLE {old}"], *renaming] if renaming else ():
+                with suppress(StreamclustError):
+                    self._attempt(connection, statements)
+
+    def _make_likeness(self, connection: Any, table: Table, new: str) -> dict[str, str] | None:
+        """An empty table with the same columns, on which the additions can be tried."""
+        if table.owned:
+            found = Definition(connection, table)
+            columns = {name: each["plain"] for name, each in found.columns.items()}
+            parts = ", ".join(filter(None, [*columns.values(), found.key]))
+            with suppress(InputError), self.errors():
+                rows_of(connection, f"CREATE TABLE {new} ({parts}) COMMENT '{OWNER_MARK}'")
+                return columns
+        return None
+
+    def _carry_over(
+        self, connection: Any, table: Table, columns: Mapping[str, str]
+    ) -> list[Sequence[str]]:
+        """Put the table's additions on the staging table. Return what follows the swap."""
+        if not table.owned:
+            return []
+        found = Definition(connection, table)
+        additions = found.additions(_beside(table, "new"), columns)
+        wanted = self.keepable(table, list(found.columns), additions, inserted=found.before_key())
+        kept = self.restore(wanted, partial(self._attempt, connection))
+        return [each.renaming for each in kept if isinstance(each, Renamed)]
+
+    def _attempt(self, connection: Any, statements: Sequence[str]) -> None:
+        with self.errors():
+            try:
+                for statement in statements:
+                    rows_of(connection, statement)
+            finally:
+                if connection.open:
+                    rows_of(connection, SQL_MODE)
 
     @contextmanager
     def _staging(self) -> Iterator[tuple[Any, Table, str, str]]:
@@ -81,14 +126,11 @@ class MysqlWriter(writer.ServerWriter):
         with mysql_connection(self.server, self.request.stop) as connection, self.errors():
             rows_of(
                 connection,
-                "SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_ENGINE_SUBSTITUTION', "
+                f"{SQL_MODE}, sql_quote_show_create = 1, "
                 f"lock_wait_timeout = {writer.LOCK_SECONDS}, wait_timeout = 86400",
             )
             table = self._target(connection)
-            new, old = (
-                Table(table.schema, writer.own_name(role, table)).sql("`")
-                for role in ("new", "old")
-            )
+            new, old = (_beside(table, role).sql("`") for role in ("new", "old"))
             # The server frees the lock when its connection ends, however that happens.
             lock = "SELECT GET_LOCK(SHA1(%s), %s)"
             if rows_of(connection, lock, new, writer.LOCK_SECONDS) != [(1,)]:
@@ -185,21 +227,8 @@ class _Layout:
         return next((each for each in choices if each in self._collations), f"{charset}_bin")
 
 
-def _added_indexes(connection: Any, table: Table, labels: Labels) -> Iterator[str]:
-    """The plain indexes that someone has added to the old labels."""
-    parts = rows_of(
-        connection,
-        "SELECT index_name, column_name, sub_part FROM information_schema.statistics "
-        "WHERE table_schema = %s AND table_name = %s AND index_type = 'BTREE' "
-        "AND index_name NOT IN ('PRIMARY', 'streamclust_key') ORDER BY index_name, seq_in_index",
-        table.schema,
-        table.name,
-    )
-    for index, group in groupby(parts, lambda part: part[0]):
-        columns = {name: f"({prefix})" if prefix else "" for _, name, prefix in group}
-        if set(columns) <= set(labels.names):
-            listed = ", ".join(backquote(name) + prefix for name, prefix in columns.items())
-            yield f"KEY {backquote(index)} ({listed})"
+def _beside(table: Table, role: str) -> Table:
+    return Table(table.schema, writer.own_name(role, table))
 
 
 def _longest(array: Any) -> int:

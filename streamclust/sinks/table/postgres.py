@@ -5,8 +5,9 @@ A truncated table looks empty to an older snapshot, unless its new rows are froz
 """
 
 import selectors
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any
 
 import psycopg
@@ -17,7 +18,7 @@ from psycopg.copy import LibpqWriter
 from streamclust.db.failures import StoppedError
 from streamclust.db.postgres import Connection, postgres_tables, postgres_transaction
 from streamclust.db.server import rows_of
-from streamclust.db.tables import OWNER_MARK, Table, quote
+from streamclust.db.tables import Table, quote
 from streamclust.runtime.spill import Spill
 from streamclust.sinks.table import writer
 from streamclust.sinks.table.labels import (
@@ -28,6 +29,7 @@ from streamclust.sinks.table.labels import (
     mapped_type,
     source_type,
 )
+from streamclust.sinks.table.postgres_additions import PrimaryKey, inventory, primary_key
 
 _TYPES = STANDARD_TYPES | {"bytes": "BYTEA"}
 _LONGEST_NAME = 63
@@ -44,7 +46,8 @@ class _Rows(LibpqWriter):
 class PostgresWriter(writer.ServerWriter):
     def check(self) -> None:
         with self._connect() as connection:
-            self._target(connection)
+            if (table := self._target(connection)).owned:
+                self.keepable(table, *inventory(connection, table))
 
     def publish(self, labels: Labels) -> None:
         with closing(Spill(self.request.resources.scratch)) as spill:
@@ -53,9 +56,20 @@ class PostgresWriter(writer.ServerWriter):
                 spill.add(batch)
             with self._connect() as connection:
                 table = self._target(connection)
-                self._prepare(connection, table, labels)
+                additions, old_key = [], None
+                if table.owned:
+                    connection.execute(f"LOCK TABLE {table.sql()}")
+                    table = self._target(connection)  # again, now that nobody can change it
+                    additions = self.keepable(table, *inventory(connection, table))
+                    old_key = primary_key(connection, table)
+                self._prepare(connection, table, labels, old_key)
+                connection.execute(f"COMMENT ON TABLE {table.sql()} IS '{self.mark(labels)}'")
                 self._copy(connection, table, spill.drain())
-                self._index(connection, table, labels)
+                self._index(connection, table, labels, old_key)
+                if additions:
+                    left = {each.what for each in inventory(connection, table)[1]}
+                    gone = [each for each in additions if each.what not in left]
+                    self.restore(gone, partial(self._attempt, connection))
                 connection.execute("COMMIT")
 
     @contextmanager
@@ -88,23 +102,21 @@ class PostgresWriter(writer.ServerWriter):
             raise self.refusal(f"{cause} Give another with --output-url, or write to a file.")
         return table
 
-    def _prepare(self, connection: Connection, table: Table, labels: Labels) -> None:
-        """Leave the table empty and locked, with the labels' columns and no index on the key."""
+    def _prepare(
+        self, connection: Connection, table: Table, labels: Labels, old_key: PrimaryKey | None
+    ) -> None:
+        """Leave the table empty, with the labels' columns and no index on the key."""
         name = table.sql()
         wanted = [(field.name, _sql_type(connection, field)) for field in labels.fields]
         columns = [f"{quote(column)} {sql_type}" for column, sql_type in wanted]
         if not table.owned:
             connection.execute(f"CREATE TABLE {name} ({', '.join(columns)})")
-            connection.execute(f"COMMENT ON TABLE {name} IS '{OWNER_MARK}'")
             return
-        connection.execute(f"LOCK TABLE {name}")
-        self._target(connection)  # again, now that nobody can change it
         # An empty result spells the types as the catalog does.
         casts = ", ".join(f"NULL::{sql_type} AS {quote(column)}" for column, sql_type in wanted)
         new, old = (_shape(connection, each) for each in (casts, f"* FROM {name}"))
         kept = next((i for i, each in enumerate(old) if new[i : i + 1] != [each]), len(old))
-        keys = "SELECT conname FROM pg_constraint WHERE conrelid = %s::regclass AND contype = 'p'"
-        changes = [f"DROP CONSTRAINT {quote(each)}" for (each,) in rows_of(connection, keys, name)]
+        changes = [f"DROP CONSTRAINT {quote(old_key.name)}"] if old_key else []
         changes += [f"DROP COLUMN {quote(column)}" for column, _, _ in old[kept:]]
         changes += [f"ADD COLUMN {column}" for column in columns[kept:]]
         index = Table(table.schema, writer.own_name("key", table))
@@ -133,11 +145,22 @@ class PostgresWriter(writer.ServerWriter):
                 if self.request.stop.is_set():
                     raise StoppedError
 
-    def _index(self, connection: Connection, table: Table, labels: Labels) -> None:
+    def _attempt(self, connection: Connection, statements: Sequence[str]) -> None:
+        with self.errors(), connection.transaction():
+            for statement in statements:
+                connection.execute(statement)
+
+    def _index(
+        self, connection: Connection, table: Table, labels: Labels, old: PrimaryKey | None
+    ) -> None:
         name, key = table.sql(), ", ".join(map(quote, labels.key))
+        same = old and tuple(old.columns) == labels.key and set(old.needs) <= set(labels.names)
+        definition = old.definition if old and same else f"PRIMARY KEY ({key})"
+        # A replica identity or a comment finds the key again by its name.
+        named = f"CONSTRAINT {quote(old.name)}" if old else ""
         connection.execute("SAVEPOINT loaded")
         try:
-            connection.execute(f"ALTER TABLE {name} ADD PRIMARY KEY ({key})")
+            connection.execute(f"ALTER TABLE {name} ADD {named} {definition}")
         except psycopg.errors.UniqueViolation:
             # A type such as citext can call two different keys equal.
             connection.execute("ROLLBACK TO loaded")

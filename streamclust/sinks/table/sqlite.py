@@ -1,18 +1,18 @@
 """Labels to SQLite: a staging table, filled in short transactions and renamed in one."""
 
-import logging
 import secrets
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import pyarrow as pa
 
 from streamclust.db.sqlite import connect, sqlite_errors, sqlite_tables
-from streamclust.db.tables import OWNER_MARK, Table, quote
+from streamclust.db.tables import Table, quote
 from streamclust.runtime.arrays import Array
 from streamclust.sinks.table import writer
+from streamclust.sinks.table.additions import Addition, trigger_words, words
 from streamclust.sinks.table.labels import (
     STANDARD_TYPES,
     Field,
@@ -25,13 +25,11 @@ from streamclust.sinks.table.labels import (
 _TYPES = STANDARD_TYPES | {"uuid": "TEXT", "uint64": "TEXT", "instant": "TIMESTAMP"}
 _SURE_DIGITS = 15
 
-_log = logging.getLogger("streamclust")
-
 
 class SqliteWriter(writer.FileWriter):
     def check_existing(self) -> None:
         with self._connect() as connection:
-            self._target(connection)
+            self._additions(connection, self._target(connection))
 
     def publish(self, labels: Labels) -> None:
         with self.making_file(), self._connect() as connection:
@@ -75,7 +73,7 @@ class SqliteWriter(writer.FileWriter):
         columns = ", ".join(f"{quote(field.name)} {_sql_type(field)}" for field in labels.fields)
         key = ", ".join(map(quote, labels.key))
         connection.execute(
-            f"CREATE TABLE {staging} (/* {OWNER_MARK} */ {columns}, PRIMARY KEY ({key})) "
+            f"CREATE TABLE {staging} (/* {self.mark(labels)} */ {columns}, PRIMARY KEY ({key})) "
             "WITHOUT ROWID"
         )
         insert = f"INSERT INTO {staging} VALUES ({', '.join('?' * len(labels.fields))})"
@@ -84,23 +82,43 @@ class SqliteWriter(writer.FileWriter):
             connection.executemany(insert, zip(*map(_values, batch.columns), strict=True))
             connection.commit()
 
-    def _swap(self, connection: sqlite3.Connection, staging: str) -> None:
-        connection.execute("BEGIN IMMEDIATE")
-        table = self._target(connection)
-        added = connection.execute(
-            "SELECT name, sql FROM sqlite_master WHERE tbl_name = ? COLLATE NOCASE "
+    def _additions(
+        self, connection: sqlite3.Connection, table: Table, staging: str | None = None
+    ) -> list[Addition]:
+        old, new = (
+            [
+                name
+                for (name,) in connection.execute("SELECT name FROM pragma_table_xinfo(?)", [each])
+            ]
+            for each in (table.name, staging or table.name)
+        )
+        found = connection.execute(
+            "SELECT type, name, sql FROM sqlite_master WHERE tbl_name = ? COLLATE NOCASE "
             "AND type IN ('index', 'trigger') AND sql IS NOT NULL",
             [table.name],
-        ).fetchall()
+        )
+        additions = [
+            Addition(
+                f"the {kind} {name!r}", [sql], (words if kind == "index" else trigger_words)(sql)
+            )
+            for kind, name, sql in found
+        ]
+        # SQLite would accept a trigger on a missing column, and take its quoted name for text.
+        leaving = set(map(str.lower, old)) - set(map(str.lower, new))
+        return self.keepable(table, old, additions, leaving=list(leaving))
+
+    def _swap(self, connection: sqlite3.Connection, staging: str) -> None:
+        def run(statements: Sequence[str]) -> None:
+            with sqlite_errors(self.doing):
+                for statement in statements:
+                    connection.execute(statement)
+
+        connection.execute("BEGIN IMMEDIATE")
+        table = self._target(connection)
+        additions = self._additions(connection, table, staging)
         connection.execute(f"DROP TABLE IF EXISTS {table.sql()}")
         connection.execute(f"ALTER TABLE {staging} RENAME TO {quote(table.name)}")
-        for name, definition in added:
-            try:
-                connection.execute(definition)
-            except sqlite3.OperationalError as error:
-                if error.sqlite_errorcode != sqlite3.SQLITE_ERROR:
-                    raise
-                _log.warning("%r does not fit the new labels, and was dropped: %s.", name, error)
+        self.restore(additions, run)
         connection.commit()
 
 

@@ -3,7 +3,7 @@
 import os
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -11,11 +11,14 @@ from typing import TYPE_CHECKING
 import xxhash
 
 from streamclust.db.address import Address
+from streamclust.db.failures import StoppedError
+from streamclust.db.marks import Mark
 from streamclust.db.tables import OWN_PREFIX, Table, find_table, split_name
 from streamclust.errors import InputError
 from streamclust.runtime.locks import holders
 from streamclust.runtime.names import resolve, suggestion
 from streamclust.runtime.resources import Resources
+from streamclust.sinks.table.additions import Addition, Objections, added_columns
 from streamclust.sinks.table.labels import Labels
 
 if TYPE_CHECKING:
@@ -31,13 +34,16 @@ class Request:
     source_table: str | None
     resources: Resources
     stop: threading.Event
+    job: str | None
+    objections: Objections
 
 
 class Writer(ABC):
     def __init__(self, address: Address, request: Request) -> None:
         self.address = address
         self.request = request
-        self.doing = f"write table {request.name!r} of {address.location}"
+        self.place = f"table {request.name!r} of {address.location}"
+        self.doing = f"write {self.place}"
 
     @abstractmethod
     def check(self) -> None: ...
@@ -65,12 +71,62 @@ class Writer(ABC):
         table = next((each for each in twins if each.name == name), twins[0])
         if table == self._source(tables):
             raise self.refusal("it is the table that is clustered. Choose another name.")
-        if table.view or not table.owned:
+        if table.view or table.mark is None:
             raise self.refusal(
                 f"{str(table)!r} exists, and streamclust did not create it, so it was left as it "
                 "is. Choose another name, or drop it yourself."
             )
+        if table.mark.job and table.mark.job != self.request.job:
+            self.request.objections.to_job(self.place, table.mark.job)
         return table
+
+    def mark(self, labels: Labels) -> Mark:
+        extras = [name for name in labels.names if name not in (*labels.key, "cluster")]
+        return Mark(self.request.job, tuple(extras))
+
+    def keepable(
+        self,
+        table: Table,
+        columns: Sequence[str],
+        additions: Sequence[Addition],
+        *,
+        inserted: Sequence[str] = (),
+        leaving: Sequence[str] = (),
+    ) -> list[Addition]:
+        """Object to losing the added columns and all else that cannot stay. Return the rest.
+
+        `inserted` are columns that were added before `cluster`; `leaving` are ours that will go.
+        """
+        if table.mark is None:
+            return []
+        added = [*inserted, *added_columns(columns, table.mark)]
+        gone = {name.lower() for name in (*added, *leaving)}
+        kept = [each for each in additions if each.statements and gone.isdisjoint(each.uses)]
+        lost = [f"the column {name!r}" for name in added]
+        lost += [each.what for each in additions if each not in kept]
+        self.request.objections.to_losing(self.place, dict.fromkeys(lost, ""))
+        return kept
+
+    def restore(
+        self, additions: Iterable[Addition], run: Callable[[Sequence[str]], None]
+    ) -> list[Addition]:
+        """Put additions on the new labels, and return those that fit.
+
+        `run` raises an `InputError` for one that does not.
+        """
+        kept, lost = [], {}
+        for each in additions:
+            try:
+                run(each.statements)
+                kept.append(each)
+            except InputError as error:
+                if self.request.stop.is_set():
+                    raise StoppedError from None
+                lost[each.what] = error._with_flags.removeprefix(f"Could not {self.doing}: ")[:-1]
+                if self.request.objections.guard:
+                    break
+        self.request.objections.to_losing(self.place, lost)
+        return kept
 
     def _source(self, tables: Sequence[Table]) -> Table | None:
         if self.request.source_table is None:
