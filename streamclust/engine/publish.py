@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from streamclust.db.address import database_location
+from streamclust.db.address import database_location, same_database
 from streamclust.engine.context import Context
 from streamclust.engine.loop import log
 from streamclust.engine.options import RunOptions
@@ -75,7 +75,8 @@ def sink_for(
     if options.output_url is None and not source._is_database:
         raise InputError("The source is not a database, so --output-table needs --output-url.")
     database = source.data if options.output_url is None else options.output_url
-    same = database_location(database) == source._location()
+    there, here = database_location(database), source._location() or ""
+    same = there == here or same_database(there, here)
     return TableSink(
         database,
         options.output_table,
