@@ -42,7 +42,7 @@ class TableSink(Sink):
     ) -> None:
         super().__init__()
         self._data = data
-        objections = Objections(self.warnings, guard)
+        objections = Objections(self.warnings, guard, is_job=job is not None)
         self._request = Request(
             name, source_table, resources, threading.Event(), job_tag(job), objections
         )

@@ -27,16 +27,16 @@ class Addition:
 class Objections:
     """Warns of each thing once, or under guard refuses."""
 
-    def __init__(self, warnings: list[str], guard: bool) -> None:
+    def __init__(self, warnings: list[str], guard: bool, is_job: bool) -> None:
         self.guard = guard
+        self._hint = " --guard would refuse this." if is_job else ""
         self._warnings = warnings
         self._said: set[str] = set()
 
     def to_job(self, place: str, job: str) -> None:
         self._object(
-            {f"job {job}": ""},
-            f"The {place} holds the labels of another job ({job})",
-            "They are replaced; --guard would refuse.",
+            [f"job {job}"],
+            f"Replacing the {place} drops the labels of another job ({job})",
             "Choose another --output-table, or drop that table.",
         )
 
@@ -47,7 +47,6 @@ class Objections:
         self._object(
             new,
             f"Replacing the {place} drops what somebody added to it: {listed}",
-            "--guard would refuse.",
             "Remove that yourself, or choose another --output-table.",
         )
 
@@ -55,12 +54,12 @@ class Objections:
         self._warnings.append(message)
         _log.warning("%s", message)
 
-    def _object(self, about: Collection[str], fact: str, outcome: str, remedy: str) -> None:
+    def _object(self, about: Collection[str], fact: str, remedy: str) -> None:
         if about and self.guard:
             raise InputError(f"{fact}. Because of --guard it was left as it is. {remedy}")
         if not self._said.issuperset(about):
             self._said.update(about)
-            self.warn(f"{fact}. {outcome}")
+            self.warn(f"{fact}.{self._hint}")
 
 
 def added_columns(names: Sequence[str], mark: Mark) -> list[str]:

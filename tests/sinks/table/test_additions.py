@@ -4,10 +4,13 @@ import pytest
 
 from streamclust.db.marks import OWNER_MARK, Mark
 from streamclust.db.server import Server
+from streamclust.engine.options import RunOptions
+from streamclust.engine.publish import sink_for
 from streamclust.errors import InputError
 from streamclust.runtime.resources import Resources
 from streamclust.sinks.table import TableSink
 from streamclust.sinks.table.generic import GenericWriter
+from streamclust.sources.source import Source
 from tests.sinks.contract import labels, stream
 
 pytest_plugins = ["tests.databases"]
@@ -64,6 +67,14 @@ def test_a_table_with_no_job_is_adopted_and_another_jobs_is_named(database, capl
 
 def test_the_generic_mark_names_the_job_too(server):
     check_jobs(server, kind=GenericSink)
+
+
+def test_the_source_is_known_through_another_url(postgres):
+    write(postgres, labels(3))
+    url = postgres.url.update_query_dict({"connect_timeout": "7"})
+    options = RunOptions.parse(output_table="labels", output_url=url)
+    with pytest.raises(InputError, match="the table that is clustered"):
+        sink_for(Source(postgres.data, table="labels"), options, Resources(), None).check()
 
 
 def test_a_mark_begins_as_it_always_did_and_an_edited_one_is_none():
@@ -189,6 +200,21 @@ def test_what_can_be_kept_is_kept_without_a_word(database):
     assert [database.execute(sql) for sql in SHOWN[database.kind]] == before
     assert len(database.read("labels")) == 5
     assert database.tables() == ["labels", "seen"]
+
+
+def test_a_published_table_can_still_be_updated(postgres):
+    write(postgres, labels(3))
+    postgres.execute(
+        f"CREATE PUBLICATION {postgres.schema} FOR TABLE labels",
+        "ALTER TABLE labels REPLICA IDENTITY USING INDEX labels_pkey",
+        "CREATE STATISTICS halves ON (cluster / 2) FROM labels",
+    )
+    try:
+        assert write(postgres, labels(5).rename_columns(["id", "cluster"]), guard=True) == []
+        postgres.execute("UPDATE labels SET cluster = 0", "DROP STATISTICS halves")
+        postgres.execute(f"ALTER PUBLICATION {postgres.schema} DROP TABLE labels")
+    finally:
+        postgres.execute(f"DROP PUBLICATION {postgres.schema}")
 
 
 def test_a_replica_identity_on_an_added_column_is_named(postgres):
