@@ -5,10 +5,12 @@ import os
 import signal
 import threading
 import time
+import uuid
 from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
 import numpy as np
+import psycopg
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
@@ -166,3 +168,34 @@ def test_no_password_reaches_the_job_or_a_message(mysql, sqlite, tmp_path, capsy
     files = [path for path in job.rglob("*") if path.is_file()]
     assert files
     assert not any(b"s3cret" in path.read_bytes() for path in files)
+
+
+def test_a_table_knows_its_job_and_connection_options_are_no_change(postgres_url, tmp_path, cli):
+    name = f"labels_{uuid.uuid4().hex}"
+    rows = ["--query", "SELECT n, n % 2 AS odd FROM generate_series(1, 9) AS n", "--key", "n"]
+
+    def fit(job, url=postgres_url, *more):
+        return cli(
+            "fit",
+            url,
+            *rows,
+            "-r",
+            2,
+            "--job",
+            tmp_path / job,
+            "--output-table",
+            name,
+            "--json",
+            *more,
+        )
+
+    try:
+        assert fit("one").status == 0
+        (tmp_path / "one").rename(tmp_path / "moved")
+        again = fit("moved", f"{postgres_url}?sslmode=disable", "--guard").json
+        assert (again["unchanged"], again["runs"][-1]["warnings"]) == (True, [])
+        assert "another job" in fit("two", postgres_url, "--guard").json["error"]
+        assert "another job" in fit("two").json["runs"][-1]["warnings"][0]
+    finally:
+        with psycopg.connect(postgres_url) as connection:
+            connection.execute(f"DROP TABLE IF EXISTS {name}")

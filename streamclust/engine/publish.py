@@ -42,6 +42,8 @@ def publish(context: Context, sink: Sink | None) -> None:
                     raise
                 log.warning("%s Trying again in %g s.", error._with_flags, wait)
                 context.control.call(partial(time.sleep, wait))
+        last = manifest.history[-1]
+        last["warnings"] = [*dict.fromkeys([*last["warnings"], *sink.warnings])]
     manifest.published, manifest.last_published = True, manifest.result.number
     context.commit()
 
@@ -82,6 +84,8 @@ def sink_for(
         options.output_table,
         resources=resources,
         source_table=source.table if same else None,
+        job=job,
+        guard=options.guard,
     )
 
 

@@ -7,6 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from streamclust.db.address import same_database
 from streamclust.errors import InputError
 from streamclust.methods.base import Method
 from streamclust.methods.registry import method_from
@@ -79,7 +80,7 @@ def _differs(name: str, stored: Any, wanted: Any) -> bool:
     if name == "source" and stored and wanted and Path(stored).is_absolute():
         moved = Path(stored).name == Path(wanted).name and not _exists(stored)
         return stored != wanted and not moved
-    return bool(stored != wanted)
+    return bool(stored != wanted) and not (name == "source" and same_database(stored, wanted))
 
 
 def _exists(location: str) -> bool:
