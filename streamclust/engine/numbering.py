@@ -33,7 +33,7 @@ def numbered_result(context: Context, before: Result | None, *, afresh: bool = F
     model, options = context.model, context.options
     model.learner.finish()
     known = {} if afresh or before is None else before.numbers
-    unused = context.manifest.next_number if before else 0
+    unused = max(context.manifest.next_number, before.next_number) if before else 0
     numbers = model.give_numbers(known, unused)
     gallery = portraits.SCHEMA.empty_table() if before is None else _portraits_of(context, before)
     if before is not None and (born := [n for n in numbers.values() if n >= unused]):

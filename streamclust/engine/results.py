@@ -93,9 +93,11 @@ def roll_back(manifest: Manifest, folder: object) -> None:
         raise InputError(
             f"The job in {folder} has no earlier result to roll back to. Nothing was changed."
         )
+    sound = manifest.sound
     if not manifest.held:
         manifest.previous = manifest.last_published = None
     _move(manifest, "rollback", result)
+    manifest.sound = manifest.sound and sound  # never the result that was dropped
 
 
 def _only_output_remains(manifest: Manifest, kind: str) -> bool:

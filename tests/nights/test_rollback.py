@@ -7,6 +7,8 @@ import pyarrow as pa
 import pytest
 
 import streamclust as sc
+from streamclust.methods.clope.learner import ClopeLearner
+from streamclust.runtime.control import Control
 from tests.jobs import Impatient, InBatches, by_key, fitted, keyed_baskets, parquet
 
 ROWS = keyed_baskets(1_200)
@@ -191,3 +193,27 @@ def test_readers_get_whole_labels_while_refreshes_go_on(tmp_path):
     assert [reader.result() for reader in readers] == [None, None]
     assert len(sizes) > 1
     assert sizes <= set(range(1_194, 1_201))
+
+
+def test_a_rolled_back_restart_leaves_no_trace_in_later_nights(tmp_path):
+    def source(table):
+        return sc.Source(table, key="id", item="items")
+
+    before = by_key(fitted(tmp_path, source(ROWS)).labels())
+    assert fitted(tmp_path, source(ROWS[:600])).status().runs[-1]["suspect"]
+    fitted(tmp_path, source(ROWS), sc.MinCEntropy(clusters=2), restart=True).rollback()
+    new = pa.table(
+        {"id": range(5_000, 5_030), "items": [[998, 999]] * 30}, ROWS.select([0, 1]).schema
+    )
+    job = fitted(tmp_path, source(pa.concat_tables([ROWS.select([0, 1]), new])))
+    assert by_key(job.labels()) == before | dict.fromkeys(range(5_000, 5_030), 4)
+
+
+def test_a_pause_while_numbers_are_passed_on_keeps_the_scans(tmp_path, monkeypatch):
+    job, control = fitted(tmp_path, sc.Source(ROWS, key="id", item="items")), Control()
+    with monkeypatch.context() as patch:
+        finish = ClopeLearner.finish
+        patch.setattr(ClopeLearner, "finish", lambda self: (control.stop(), finish(self)))
+        status = sc.Job.open(tmp_path, ROWS, refit=True)._run(control)
+    assert (status.state, status.progress["stage"], status.converged) == ("paused", "done", True)
+    assert job.run().runs[-1]["kind"] == "refit"

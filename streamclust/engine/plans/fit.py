@@ -78,7 +78,8 @@ class Fit:
         scan.record_scan(context)
         if run.clusters.converged or scan.used_up(run, context.options.max_scans):
             run.stage = "done"
-        else:
+        # Passing on old numbers may take a join, and a pause there must not cost the last scan.
+        if run.stage != "done" or context.manifest.result:
             context.save_model()
             context.commit()
 
