@@ -103,8 +103,11 @@ class Job:
             path: The job's folder.
             source: Needed only to read data in memory again, to pass a password in a URL, or
                 with `new_source`.
-            **options: Any keywords of `Job`, in place of the remembered ones. `time_limit`,
-                `threads`, `scheduler` and `new_source` are not remembered.
+            max_scans, tolerance, checkpoint_every, memory, append_only, guard, thresholds: As for
+                `Job`, in place of the remembered ones.
+            output, output_table, output_url: Likewise.
+            time_limit, threads, scheduler, new_source: As for `Job`. These are not remembered,
+                and nor are `refit` and `restart`.
 
         Returns:
             The job. Opening it changes nothing.

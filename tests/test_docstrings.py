@@ -10,6 +10,7 @@ from functools import cached_property
 import pytest
 
 import streamclust as sc
+import streamclust.oneshot
 import streamclust.sklearn
 
 # TEMPORARY: these classes and their members have no full docstrings yet. Delete this set, and the
@@ -73,7 +74,7 @@ def parameters(value):
             names.add(name)
         elif value is sc.cluster:
             names |= parameters(sc.Source) | parameters(sc.Job)
-            names -= {"data", "path", "time_limit", "append_only", "restart"}
+            names -= {"data", "path", *streamclust.oneshot._OF_LASTING_JOBS}
         else:
             (keywords,) = typing.get_args(parameter.annotation)  # Unpack[a TypedDict]
             names |= keywords.__annotations__.keys()
