@@ -23,8 +23,8 @@ from streamclust.errors import InputError, MemoryBudgetError
 MOST_ITEMS = 50_000_000
 MOST_ITEMS_A_BASKET = 1_000_000
 
-#: Later stages hold a few copies of the vocabulary, and the cluster features beside them.
-_VOCABULARY_SHARE = 6
+#: A refresh holds a few copies of the vocabulary, and the features of two models beside them.
+_VOCABULARY_SHARE = 5
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,10 @@ class Encoder:
     def forget(self, known: Items | None) -> None:
         """Go back to knowing only these items."""
         roles = self.roles
-        self.vocabulary = Vocabulary() if known is None else known.to_vocabulary()
+        self.vocabulary = Vocabulary()  # first, so that the old one is gone before the new grows
+        if known is not None:
+            check_room(len(known), self._memory, len(known.to_buffers()[1]))
+            self.vocabulary = known.to_vocabulary()
         columns = roles.columns if roles.item is None else [roles.item]
         self._indexers = {
             name: ColumnIndexer(j, roles.gaps, tidy=roles.tidy) for j, name in enumerate(columns)
@@ -146,6 +149,19 @@ class Encoder:
                 f"The {size:,} distinct items read so far are too many for the memory allowed. "
                 "Raise --memory, or check that no identifier is read as items."
             )
+
+
+def check_room(items: int, memory: int, text: int = 0) -> None:
+    """Refuse a job's items before they are loaded, if no encoder could hold them.
+
+    `text` is the bytes of their names, as far as that is known.
+    """
+    cells = 1 << (items - 1).bit_length()
+    if text + 12 * items + 8 * cells > memory // _VOCABULARY_SHARE:
+        raise MemoryBudgetError(
+            f"The {items:,} distinct items that are known already are too many for the memory "
+            "allowed. Raise --memory."
+        )
 
 
 def check_basket(size: int) -> None:

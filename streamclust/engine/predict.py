@@ -224,4 +224,6 @@ def _grouped(
             writer.add(part)
         lines.spool.segments += writer.drain()
     if lines.segments:
-        yield from group_lines(lines.lines, stream.encoder.items(), encoder, resources, control)
+        read = stream.encoder.items()
+        stream.encoder.forget(None)
+        yield from group_lines(lines.lines, read, encoder, resources, control)
