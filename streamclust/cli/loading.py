@@ -37,6 +37,17 @@ def model_at(path: str) -> "Model":
     return Model.load(path) if Path(path).is_file() else Model._in(JobFolder(path))
 
 
+def check_room_for(path: str, memory: int) -> None:
+    """Loading a model that is too large to predict with would itself overshoot the budget."""
+    from streamclust.encoding.encoder import check_room
+    from streamclust.store.model_file import items_in
+
+    if Path(path).is_file():
+        check_room(items_in(Path(path)), memory)
+    elif result := read_manifest(JobFolder(path)).result:
+        check_room(result.clusters.items, memory)
+
+
 def source_at(arguments: argparse.Namespace) -> "Source":
     """The source of the job's result, or what stands for it."""
     from streamclust.store.settings import source_from

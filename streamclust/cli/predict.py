@@ -3,7 +3,7 @@
 import argparse
 
 from streamclust.cli import arguments as shared
-from streamclust.cli.loading import model_at
+from streamclust.cli.loading import check_room_for, model_at
 from streamclust.cli.progress import PAUSED, watched
 from streamclust.cli.terminal import say
 from streamclust.engine.options import RunOptions
@@ -41,6 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
     )
     try:
         with watched(arguments) as control:
+            check_room_for(arguments.job, options.memory)
             model_at(arguments.job)._predict_to(shared.source_of(arguments), options, control)
     except Pause:
         say("Stopped. The output is as it was; run the command again.")

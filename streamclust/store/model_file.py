@@ -4,6 +4,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -64,6 +65,18 @@ def load_model(path: str | os.PathLike[str], build: Callable[[Arrays], T]) -> T:
         raise InputError(
             f"{path} is not a streamclust model, which is a file that `save` wrote."
         ) from error
+
+
+def items_in(path: Path) -> int:
+    """How many items a saved model has, without loading it. 0 if it is not one."""
+    with (
+        suppress(*_UNREADABLE),
+        zipfile.ZipFile(path) as archive,
+        archive.open("item_column.npy") as member,
+    ):
+        np.lib.format.read_magic(member)
+        return np.lib.format.read_array_header_1_0(member)[0][0]
+    return 0
 
 
 def _is_model(path: Path) -> bool:
