@@ -10,7 +10,7 @@ import xxhash
 from numpy.typing import NDArray
 
 from streamclust.encoding.values import Array, as_text
-from streamclust.runtime.arrays import BATCH_BYTES
+from streamclust.runtime.arrays import BATCH_BYTES, joined
 
 _MOMENT = r"^\d{4}-\d\d-\d\d([ T]\d\d:.*)?$|^\d\d?[./]\d\d?[./]\d{2,4}( \d\d?:.*)?$"
 _FORMS = {
@@ -72,28 +72,29 @@ def censuses(
 ) -> dict[str, Census]:
     """Of the named columns, whose cells `texts` turns into text or NULL."""
     found = {name: Census() for name in names}
-    waiting: dict[str, list[Array]] = {name: [] for name in names}
-    sizes = dict.fromkeys(names, 0)
-    total = 0
-
-    def count(name: str) -> int:
-        if pieces := waiting[name]:
-            waiting[name] = []
-            found[name].add(texts(pa.concat_arrays(pieces)).drop_null())
-        size, sizes[name] = sizes[name], 0
-        return size
-
-    for batch in batches:
-        for name in names:
+    for batch in _gathered(batches):
+        for name, census in found.items():
             for piece in _as_texts(batch[name]):
-                waiting[name].append(piece)
-                sizes[name] += piece.nbytes
-                total += piece.nbytes
-                if total > BATCH_BYTES:
-                    total -= count(max(sizes, key=sizes.__getitem__))
-    for name in names:
-        count(name)
+                census.add(texts(piece).drop_null())
     return found
+
+
+def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Small batches joined, since each column of each has a fixed cost."""
+
+    def together() -> list[pa.RecordBatch]:
+        with suppress(pa.ArrowException):  # their encodings may differ
+            return [joined(waiting)] if len(waiting) > 1 else waiting
+        return waiting
+
+    waiting: list[pa.RecordBatch] = []
+    size = 0
+    for batch in batches:
+        waiting.append(batch)
+        if (size := size + batch.get_total_buffer_size()) >= BATCH_BYTES:
+            yield from together()
+            waiting, size = [], 0
+    yield from together()
 
 
 def _as_texts(cells: Array) -> Iterator[Array]:

@@ -25,7 +25,7 @@ from streamclust.runtime.control import Control
 from streamclust.sources.cursor import Batch, Cursor, Position
 
 #: A batch is encoded so many cells at a time, which bounds the memory that this takes.
-_CELLS_AT_ONCE = 2_000_000
+_CELLS_AT_ONCE = 1 << 21
 
 
 class RowStream:
