@@ -21,12 +21,15 @@ from streamclust.runtime.names import listing
 from streamclust.runtime.text import percent
 from streamclust.store.manifest import Result, Run, Segment, Sign
 from streamclust.store.model_state import numbered
+from streamclust.store.spool import cells_in
 
 Signs = dict[str, Sign]
 Scores = NDArray[np.float64]
 
 _SEGMENTS = 5
 _ROWS_A_SEGMENT = 2_000
+#: Of very long rows, fewer are taken.
+_CELLS_A_SEGMENT = 400_000
 #: A share of fewer rows or values than this is mostly chance.
 _LEAST = 20
 #: New rows are said to fit much worse below this share of the old rows' mean score.
@@ -59,8 +62,10 @@ class Sample:
         for index in _spread(len(segments), _SEGMENTS):
             labels = spool.labels(segments[index])
             wanted = np.flatnonzero((labels == UNPLACED) | (not unplaced))
-            wanted = wanted[_spread(len(wanted), _ROWS_A_SEGMENT)]
-            self._parts.append(context.files.read_batch(segments[index].items).take(wanted))
+            table = context.files.read_batch(segments[index].items)
+            fitting = max(_LEAST, _CELLS_A_SEGMENT * len(table) // cells_in(table))
+            wanted = wanted[_spread(len(wanted), min(_ROWS_A_SEGMENT, fitting))]
+            self._parts.append(table.take(wanted))
             slots.append(labels[wanted])
         self.slots: Labels = np.concatenate(slots)
 

@@ -170,14 +170,18 @@ class SpoolReader:
             for index, segment in enumerate(self.segments[first:], first):
                 table, labels = self.files.read_batch(segment.items), self.labels(segment)
                 given = self.files.read_batch(segment.given) if segment.given else None
-                cells = len(table["items"].values) + len(table) * table.num_columns  # type: ignore[attr-defined]
-                step = max(1, _ITEMS_A_BLOCK * len(table) // cells)
+                step = max(1, _ITEMS_A_BLOCK * len(table) // cells_in(table))
                 for start in range(row if index == first else 0, segment.rows, step):
                     beside = None if given is None else given.slice(start, step)
                     rows = projection.rows(table.slice(start, step), beside)
                     yield Block(index, start, rows, labels)
 
         return each_block()
+
+
+def cells_in(rows: pa.RecordBatch) -> int:
+    """The codes and numbers of a segment's rows, and one more for each row."""
+    return len(rows["items"].values) + len(rows) * rows.num_columns  # type: ignore[attr-defined]
 
 
 def write_labels(files: DataFiles, labels: NDArray[np.int32]) -> FileRef:
