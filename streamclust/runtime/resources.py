@@ -23,6 +23,14 @@ def processors() -> int:
     return os.cpu_count() or 1
 
 
+def give_back() -> None:
+    """Return freed memory to the system: what one allocator keeps, no other can use."""
+    import pyarrow as pa
+
+    pa.default_memory_pool().release_unused()
+    pa.system_memory_pool().release_unused()
+
+
 @dataclass(frozen=True)
 class Resources:
     #: Bytes for the whole process.

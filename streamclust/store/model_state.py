@@ -16,7 +16,7 @@ from streamclust.encoding.roles import Roles
 from streamclust.errors import InputError
 from streamclust.methods.base import NO_CLUSTER, Learner, RowLayout, State
 from streamclust.methods.registry import method_from
-from streamclust.runtime.resources import Resources
+from streamclust.runtime.resources import Resources, give_back
 from streamclust.store.records import load
 
 FORMAT = "streamclust-model"
@@ -80,6 +80,7 @@ class ModelState:
         cls, arrays: Mapping[str, NDArray[Any]], resources: Resources, more: Items | None = None
     ) -> "ModelState":
         """With room for those of `more` items that the model lacks, as an append needs."""
+        give_back()
         header, codebook = _header(arrays), _codebook_in(arrays)
         if more is not None and not codebook.pruned:
             unseen = more.select(more.codes_in(codebook.items) == UNKNOWN, codebook.items.columns)
