@@ -31,8 +31,11 @@ class SpoolDataset:
         self._stepped: Callable[[], None] = lambda: None
 
     def initialise(self, start: Callable[[Dataset], Learner]) -> Learner:
-        with self._context.steps("start", self._save) as self._stepped:
-            return start(self)
+        try:
+            with self._context.steps("start", self._save) as self._stepped:
+                return start(self)
+        finally:
+            self._stepped = lambda: None  # a cycle, which would keep the sample and the model
 
     def counts(self) -> NDArray[np.int64]:
         if self._counts is None:

@@ -15,7 +15,7 @@ from streamclust.methods.base import UNPLACED, Labels
 from streamclust.runtime.threads import in_thread
 from streamclust.runtime.units import plural
 from streamclust.store.files import FileRef
-from streamclust.store.manifest import Run, Scan, ScanPoint
+from streamclust.store.manifest import Result, Run, Scan, ScanPoint
 from streamclust.store.model_state import ModelState
 from streamclust.store.spool import Block, write_labels
 
@@ -51,14 +51,20 @@ def record_scan(context: Context) -> None:
     )
 
 
-def carry(context: Context, before: ModelState) -> None:
+def carry(context: Context, before: Result) -> None:
     """Fill a refresh's empty clusters: old rows where they were, new ones by the old model."""
-    model = context.model
-    translate = translator(model.codebook, before.codebook)
+    _Sweep(context, _adopter(context.model, context.load_model(before))).run()
+    context.run.at.point = ScanPoint()
+    context.save_model()
+
+
+def _adopter(model: ModelState, before: ModelState) -> Callable[[Rows, Labels], int]:
+    """It keeps only the old model's learner, since two whole models are a refresh's peak."""
+    translate, inherit = translator(model.codebook, before.codebook), before.learner.inherit
 
     def adopt(rows: Rows, labels: Labels) -> int:
         if len(new := np.flatnonzero(labels < 0)):
-            inherited = before.learner.inherit(translate(rows.take(new)))
+            inherited = inherit(translate(rows.take(new)))
             # A row that the old model cannot place may yet have items that the new one knows.
             labels[new] = np.where(inherited < 0, UNPLACED, inherited)
         if not model.codebook.numeric:
@@ -66,9 +72,7 @@ def carry(context: Context, before: ModelState) -> None:
         model.learner.adopt(rows, labels)
         return 0
 
-    _Sweep(context, adopt).run()
-    context.run.at.point = ScanPoint()
-    context.save_model()
+    return adopt
 
 
 class Pass:

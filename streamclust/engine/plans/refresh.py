@@ -47,7 +47,7 @@ class Refresh(Fit):
         context.enter("start")
 
     def carry(self) -> None:
-        scan.carry(self.context, self.context.load_model(self.before))
+        scan.carry(self.context, self.before)
         self.context.enter("scan")
 
     def done(self) -> None:
