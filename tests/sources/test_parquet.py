@@ -129,6 +129,34 @@ def test_a_dictionary_does_not_grow_with_its_row_group(save, monkeypatch):
     assert max(len(batch.data[0].dictionary) for batch in batches) <= 500
 
 
+@pytest.mark.parametrize("distinct", [3_000, 200])
+@pytest.mark.parametrize("kind", [pa.string(), pa.binary()])
+def test_long_values_come_in_small_batches(save, monkeypatch, kind, distinct):
+    monkeypatch.setattr(parquet_file, "BATCH_BYTES", 100_000)
+    monkeypatch.setattr(parquet_file, "_LARGEST_DICTIONARY", 50_000)
+    monkeypatch.setattr(parquet_file, "_FIRST_ROWS", 16)
+    notes = pa.array([f"{n % distinct:01000}" for n in range(3_000)], kind)
+    batches = list(
+        opened(
+            save("data", {"notes": notes}, dictionary_pagesize_limit=250_000, write_batch_size=10)
+        )
+    )
+    assert rows_of(batches) == [(note,) for note in notes.to_pylist()]
+    assert max(batch.data.nbytes for batch in batches) < 300_000
+
+
+def test_the_dictionaries_of_many_columns_are_bounded_together(save, monkeypatch):
+    monkeypatch.setattr(parquet_file, "BATCH_ROWS", 100)
+    monkeypatch.setattr(parquet_file, "_ALL_DICTIONARIES", 40_000)
+    words = [f"word {n}" for n in range(3_000)]
+    columns = {f"c{j}": words for j in range(10)}
+    batches = list(
+        opened(save("data", columns, dictionary_pagesize_limit=100, write_batch_size=10))
+    )
+    assert rows_of(batches) == [(word,) * 10 for word in words]
+    assert max(batch.data.nbytes for batch in batches) < 80_000
+
+
 def test_partition_values_stay_text(save, tmp_path):
     for folder in ["z=007", "z=7", "z=__HIVE_DEFAULT_PARTITION__", "z=a%2Fb"]:
         save(f"year=2024/{folder}/0.parquet", {"n": [1, 2]})
