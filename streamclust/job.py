@@ -106,8 +106,7 @@ class Job:
             max_scans, tolerance, checkpoint_every, memory, append_only, guard, thresholds: As for
                 `Job`, in place of the remembered ones.
             output, output_table, output_url: Likewise.
-            time_limit, threads, scheduler, new_source: As for `Job`. These are not remembered,
-                and nor are `refit` and `restart`.
+            time_limit, threads, scheduler, new_source: As for `Job`. These are not remembered.
 
         Returns:
             The job. Opening it changes nothing.
@@ -129,6 +128,8 @@ class Job:
         remembered: dict[str, Any] = dict(manifest.options)
         if options.keys() & {"output", "output_table"}:
             remembered |= {"output": None, "output_table": None, "output_url": None}
+        if manifest.run is newest and newest.kind == "refit" and "restart" not in options:
+            remembered["refit"] = True
         remembered.update(options)
         return cls(path, source, method_from(newest.settings), **remembered)
 

@@ -4,6 +4,7 @@ import logging
 import shutil
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
@@ -15,8 +16,7 @@ import streamclust as sc
 from bench.harness import Bench, print_table
 from bench.invoices import BAD_NIGHTS, first_invoices, order_lines
 from streamclust.engine.options import THRESHOLDS
-from streamclust.store.folder import JobFolder
-from streamclust.store.manifest import read_manifest
+from streamclust.engine.plans import fit
 
 INVOICES = 9_488
 
@@ -101,12 +101,15 @@ def _replays(bench: Bench) -> None:
         folder, worst = bench.fresh("job"), dict.fromkeys(THRESHOLDS, 0.0)
         nights = suspect = drifts = 0
         for today in days:
-            job = _night(folder, every.filter((day <= today) & (day > today - window)))
-            night, result = job.status().runs[-1], read_manifest(JobFolder(folder)).result
+            with mock.patch.object(fit, "over", wraps=fit.over) as judged:
+                job = _night(folder, every.filter((day <= today) & (day > today - window)))
+            night = job.status().runs[-1]
             if today > days[0] + 30:
                 nights, suspect = nights + 1, suspect + bool(night["suspect"])
                 drifts += sum("drifted" in warning for warning in night["warnings"])
-                worst |= {n: max(worst[n], sign.share) for n, sign in result.signs.items()}
+                worst |= {
+                    n: max(worst[n], sign.share) for n, sign in judged.call_args.args[0].items()
+                }
         lines.append([name, nights, suspect, drifts, *(f"{share:.2f}" for share in worst.values())])
     header = ["Table", "Nights", "Suspect", "Drifts", *THRESHOLDS]
     print_table(

@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
     with watched(arguments) as control:
         from streamclust.job import Job
 
-        job = Job.open(arguments.job, **shared.given(arguments, *OUTPUT))
+        job = Job.open(arguments.job, **{name: getattr(arguments, name) for name in OUTPUT})
         status = job._repoint(arguments.move, control)
     if status.state == "paused":
         say_paused(arguments)

@@ -8,7 +8,7 @@ from functools import cached_property
 from streamclust.encoding.items import Items
 from streamclust.encoding.roles import Roles
 from streamclust.engine.loop import Loop, log
-from streamclust.engine.options import RunOptions
+from streamclust.engine.options import OUTPUT, RunOptions
 from streamclust.errors import InputError
 from streamclust.methods.base import Labels, Method
 from streamclust.runtime.control import Control
@@ -85,6 +85,15 @@ class Context(Loop):
 
     def rows(self, run: Run | Result | None = None) -> SpoolReader:
         return SpoolReader.of(self.files, (run or self.run).read)
+
+    def remember_output(self) -> None:
+        """For `accept` and `rollback`, by which time the job may have another source."""
+        options = self.options.remembered()
+        output = {name: options[name] for name in OUTPUT}
+        if output["output_table"] and not output["output_url"]:
+            output["output_url"] = self.source._location()
+        if any(output.values()):
+            self.manifest.output = output
 
     def count_time(self) -> None:
         now = time.monotonic()

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from streamclust.engine.context import Context, RowsError
+from streamclust.engine.context import Context, RowsError, roles_used
 from streamclust.engine.dask.limits import check_method
 from streamclust.engine.loop import Content, attempt, log, preflight, vouches_for
-from streamclust.engine.options import OUTPUT, RunOptions
+from streamclust.engine.options import RunOptions
 from streamclust.engine.plans.append import Append
 from streamclust.engine.plans.fit import Fit
 from streamclust.engine.plans.refit import Refit
@@ -28,6 +28,7 @@ from streamclust.sources.source import Source
 from streamclust.store.folder import JobFolder, Writer
 from streamclust.store.manifest import Manifest, Result, Run, Scan, manifest_from, read_manifest
 from streamclust.store.records import dump
+from streamclust.store.result import ResultReader
 from streamclust.store.settings import (
     WHERE,
     as_decided,
@@ -46,8 +47,9 @@ class Driver:
     source: Source
     method: Method
     options: RunOptions
-    #: Whether the next command starts over, or refits. Only the first one does.
+    #: Whether the next command starts over. Only the first one does.
     restart: bool = False
+    #: Whether commands refit, which they do until one has finished.
     refit: bool = False
     #: Whether the last command reached the end of its run.
     finished: bool = False
@@ -88,7 +90,7 @@ class Driver:
             context = Context(writer, manifest, self.source, self.method, self.options, control)
             with closing(context):
                 self._begin(context, settings, failed=failed)
-                self.restart = self.refit = self.finished = False
+                self.restart = self.finished = False
                 if sink := self._sink(manifest.id):
                     control.call(sink.check, sink.interrupt)
                 while run := manifest.run or self._catch_up(context, settings):
@@ -98,9 +100,10 @@ class Driver:
                         return context.scanned
                     self._has_read |= run.stage == "read"
                     getattr(_PLANS[run.kind](context), run.stage)()
-                if not manifest.held:
+                assert manifest.result is not None
+                if not (manifest.held and (manifest.published or manifest.result.suspect)):
                     publish(context, sink)
-                self.finished = True
+                self.finished, self.refit = True, False
         return context.scanned if context else None
 
     def repoint(self, move: Callable[[Manifest, object], None], control: Control) -> None:
@@ -108,22 +111,36 @@ class Driver:
         read_manifest(self.folder)  # refuses a folder that has no job, before one is made
         with self._holding(control) as (manifest, writer):
             move(manifest, self.folder.path)
+            self.refit = False
             assert manifest.result is not None
-            self._take_settings(manifest.result.settings, manifest.options)
+            _verify(ResultReader(self.folder, manifest.result))
+            self._take_output(manifest.output)
             if sink := self._sink(manifest.id):
                 control.call(sink.check, sink.interrupt)
             context = Context(writer, manifest, self.source, self.method, self.options, control)
             context.commit()
+            self._take_settings(manifest.result.settings)
             publish(context, sink)
 
-    def _take_settings(self, settings: dict[str, Any], remembered: dict[str, Any]) -> None:
+    def _take_output(self, last: dict[str, Any]) -> None:
+        """That of the last run, unless another is named."""
+        options = self.options
+        named = (
+            options.output
+            or options.output_url
+            or options.output_table not in (None, last.get("output_table"))
+        )
+        if last and not named:
+            self.options = replace(options, **last)
+            # The source in hand may be an engine, or have the password.
+            if last["output_url"] == self.source._location():
+                self.options = replace(self.options, output_url=None)
+
+    def _take_settings(self, settings: dict[str, Any]) -> None:
         source = source_from(settings)
-        # The data in hand may be in memory, or have its password.
         same = source._location() == self.source._location()
         self.source = replace(source, data=self.source.data) if same else source
         self.method = method_from(settings)
-        if not (self.options.output or self.options.output_table):
-            self.options = replace(self.options, **{name: remembered[name] for name in OUTPUT})
 
     @contextmanager
     def _holding(self, control: Control) -> Iterator[tuple[Manifest, Writer]]:
@@ -148,7 +165,7 @@ class Driver:
         }
 
     def _require_rows(self, manifest: Manifest) -> None:
-        done = manifest.published or manifest.held or self.restart or self.refit
+        done = manifest.published or manifest.held or self.restart
         if self.source.data is None and (manifest.run.stage == "read" if manifest.run else done):
             raise InputError(
                 "This job's rows came from memory, and it has to read them again. Pass them to "
@@ -171,7 +188,11 @@ class Driver:
                 manifest.run = _PLANS[run.kind](context).same_run_anew()
             if self.options.scheduler is not None and run.read.parts is None:
                 log.info("This run began without workers, so it ends without them.")
-        elif self.restart or self.refit or not manifest.result:
+        elif (
+            self.restart
+            or not manifest.result
+            or (self.refit and not self._refitted(manifest, settings))
+        ):
             self._new_run(context, Refit if self.refit and manifest.result else Fit, settings)
         elif manifest.published or manifest.held:
             self._refresh(context, settings)
@@ -179,6 +200,13 @@ class Driver:
             log.info("The clustering is finished already, and its labels remain to be written.")
             manifest.stale |= failed or bool(changes_to(manifest.result.settings, settings))
         context.commit()
+
+    def _refitted(self, manifest: Manifest, settings: dict[str, Any]) -> bool:
+        """Whether this refit lacks only its output."""
+        result = manifest.result
+        assert result is not None
+        unseen = result.kind == "refit" and result.number != manifest.last_published
+        return unseen and not (manifest.held or self._changes(result, settings))
 
     def _choose_run(self, manifest: Manifest, settings: dict[str, Any]) -> None:
         """Keep the unfinished run if this command can go on with it; else park it or drop it."""
@@ -198,10 +226,10 @@ class Driver:
             if chosen or self.refit:
                 manifest.run, manifest.parked = chosen, None
                 return
-        if run and self._changes(run, settings):
+        if run and (run.kind == "refit" or self._changes(run, settings)):
             manifest.run = None
             if run.afresh and result and not run.at.faulty:
-                log.info("An unfinished fit has other settings, and waits for its own command.")
+                log.info("An unfinished refit or restart waits for its own command.")
                 manifest.parked = run
 
     def _catch_up(self, context: Context, settings: dict[str, Any]) -> Run | None:
@@ -231,7 +259,11 @@ class Driver:
         return not same or bool(changes_to(last.settings, settings))
 
     def _refresh(self, context: Context, settings: dict[str, Any]) -> None:
-        appending = self.options.append_only
+        last, appending = context.manifest.result, self.options.append_only
+        assert last is not None
+        # Without a key, nothing tells which rows of another source are new.
+        if not roles_used(last).key and changes_to(last.settings, settings):
+            appending = False
         log.info("Appending new rows." if appending else "Refreshing the last result.")
         self._new_run(context, Append if appending else Refresh, settings)
 
@@ -239,6 +271,13 @@ class Driver:
         shared = self.options.scheduler is not None
         context.manifest.run = plan(context).new_run(settings, shared=shared)
         context.manifest.stale = False
+
+
+def _verify(reader: ResultReader) -> None:
+    """Find damage to a result before a whole one is dropped for it."""
+    _ = reader.model
+    for segment, _keys in zip(reader.rows.segments, reader.rows.key_batches(), strict=True):
+        reader.clusters(segment)
 
 
 def _after_failure(folder: JobFolder, content: Content, error: Exception, cause: str) -> Content:

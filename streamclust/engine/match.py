@@ -104,6 +104,9 @@ class Comparison:
         run.changes = self.changes
         return not any(self.changes.values()) and (self.in_step or self._keyed)
 
+    def unchanged(self) -> int:
+        return sum(int(same.sum()) for _, _, same in self._matches())
+
     def crossed(self, numbers: Labels) -> tuple[Overlap, int]:
         """The rows that old and new clusters share, and the unchanged rows whose number differs.
 

@@ -38,8 +38,14 @@ def numbered_result(context: Context, before: Result | None, *, afresh: bool = F
     gallery = portraits.SCHEMA.empty_table() if before is None else _portraits_of(context, before)
     if before is not None and (born := [n for n in numbers.values() if n >= unused]):
         heirs = _by_rows(context, before, born, set(numbers.values()), afresh=afresh)
-        taken = {*numbers.values(), *heirs.values()}
-        heirs |= _by_portrait(context, gallery, [n for n in born if n not in heirs], taken)
+
+        def left() -> tuple[list[int], set[int]]:
+            return [n for n in born if n not in heirs], {*numbers.values(), *heirs.values()}
+
+        heirs |= _by_portrait(context, gallery, *left())
+        # A group may have had its number since then, from a suspect result.
+        if (published := context.manifest.result) and published is not before and left()[0]:
+            heirs |= _by_rows(context, published, *left(), afresh=False)
         known = {who: heirs.get(n, n) for who, n in numbers.items() if n < unused or n in heirs}
         numbers = model.give_numbers(known, unused)
     labeller = Labeller(model)

@@ -12,6 +12,7 @@ from streamclust.db.address import database_location, same_database
 from streamclust.engine.context import Context
 from streamclust.engine.loop import log
 from streamclust.engine.options import RunOptions
+from streamclust.engine.results import record_output
 from streamclust.errors import InputError, StreamclustError
 from streamclust.runtime.control import Control
 from streamclust.runtime.resources import Resources
@@ -42,9 +43,8 @@ def publish(context: Context, sink: Sink | None) -> None:
                     raise
                 log.warning("%s Trying again in %g s.", error._with_flags, wait)
                 context.control.call(partial(time.sleep, wait))
-        last = manifest.history[-1]
-        last["warnings"] = [*dict.fromkeys([*last["warnings"], *sink.warnings])]
-    manifest.published, manifest.last_published = True, manifest.result.number
+    context.remember_output()
+    record_output(manifest, sink.warnings if sink else [])
     context.commit()
 
 

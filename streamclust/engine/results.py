@@ -60,6 +60,25 @@ def record_failure(manifest: Manifest, cause: str) -> None:
     run.number = manifest.next_run
 
 
+def record_output(manifest: Manifest, warnings: list[str]) -> None:
+    """The job's result has reached its output."""
+    assert manifest.result is not None
+    manifest.published, manifest.last_published = True, manifest.result.number
+    if (last := manifest.history[-1])["state"] == "failed":
+        kind = last["kind"] if last["kind"] in ("accept", "rollback") else "refresh"
+        again = Run(manifest.next_run, "refresh", {}, now())
+        record(
+            manifest,
+            again,
+            manifest.result,
+            kind=kind,
+            unchanged=True,
+            suspect=manifest.result.suspect,
+        )
+    last = manifest.history[-1]
+    last["warnings"] = [*dict.fromkeys([*last["warnings"], *warnings])]
+
+
 def adopt(manifest: Manifest, result: Result) -> None:
     """Make it the job's result, to be published next."""
     old = manifest.result
@@ -81,7 +100,15 @@ def accept(manifest: Manifest, folder: object) -> None:
     result = manifest.held or manifest.result
     if result is None or not result.suspect:
         raise InputError(f"The job in {folder} has no held or suspect result, so none to accept.")
-    _move(manifest, "accept", replace(result, signs={}, suspect=[]))
+    # Some changes show anew each night: a column of dates, or whatever the new rows of an append
+    # have that the old ones lack.
+    lasting = (
+        ("unknown_items", "values_lost", "fit_lost")
+        if result.kind == "append"
+        else ("unknown_items:",)
+    )
+    excused = [*result.excused, *(key for key in result.signs if key.startswith(lasting))]
+    _move(manifest, "accept", replace(result, signs={}, excused=excused))
 
 
 def roll_back(manifest: Manifest, folder: object) -> None:

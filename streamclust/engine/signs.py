@@ -1,7 +1,7 @@
 """The signs of a bad night: how a run's rows and labels differ from a sound result's."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -32,14 +32,15 @@ _ROWS_A_SEGMENT = 2_000
 _CELLS_A_SEGMENT = 400_000
 #: A share of fewer rows or values than this is mostly chance.
 _LEAST = 20
+_COLUMNS_NAMED = 12
 #: New rows are said to fit much worse below this share of the old rows' mean score.
 _MUCH_WORSE = 0.75
 
 
-def reasons(signs: Signs, thresholds: Mapping[str, float]) -> list[str]:
-    """Why a run with these signs is suspect, if it is."""
+def over(signs: Signs, thresholds: Mapping[str, float]) -> Signs:
+    """Those that make a run suspect."""
     limits = THRESHOLDS | dict(thresholds)
-    return [f"{s.reason} ({name})" for name, s in signs.items() if s.share > limits[name]]
+    return {key: sign for key, sign in signs.items() if sign.share > limits[key.partition(":")[0]]}
 
 
 class Sample:
@@ -52,15 +53,18 @@ class Sample:
         segments: Sequence[Segment] | None = None,
         *,
         unplaced: bool = False,
+        first: int | None = None,
     ) -> None:
-        """With `unplaced`, only of the rows that have no label yet."""
+        """With `unplaced`, only of the rows that have no label yet; or of the `first` rows."""
         spool, self.roles = context.rows(run), roles_used(run)
         segments = spool.segments if segments is None else segments
         if unplaced:
             segments = [each for each in segments if (spool.labels(each) == UNPLACED).any()]
         self.items, self._parts, slots = spool.items(), [], [np.zeros(0, np.int32)]
-        for index in _spread(len(segments), _SEGMENTS):
-            labels = spool.labels(segments[index])
+        starts = np.cumsum([0, *(each.rows for each in segments)])
+        end = starts[-1] if first is None else min(first, starts[-1])
+        for index in _spread(int(np.sum(starts < end)), _SEGMENTS):
+            labels = spool.labels(segments[index])[: end - starts[index]]
             wanted = np.flatnonzero((labels == UNPLACED) | (not unplaced))
             table = context.files.read_batch(segments[index].items)
             fitting = max(_LEAST, _CELLS_A_SEGMENT * len(table) // cells_in(table))
@@ -130,18 +134,21 @@ class Reference:
 
     @cached_property
     def _old_score(self) -> float:
+        """Where they are, or where the model would put them, as it does new rows, if worse."""
         old, labeller = self._old, self._labeller
-        return _mean(labeller.scores(old.rows_of(labeller), old.slots, counted=True)[old.filled])
+        rows = old.rows_of(labeller)
+        both = labeller.scores(rows, old.slots, counted=True), labeller.label(rows)[1]
+        return min(_mean(scores[old.filled]) for scores in both)
 
     def rows_lost(self) -> Signs:
         now, before = self._context.run.read.spool.rows, self._result.read.spool.rows
         return {"rows_lost": Sign(1 - now / before, f"the rows fell from {before:,} to {now:,}")}
 
-    def signs_in_rows(self) -> Signs:
-        """Those that show before any clustering, in the rows that the run has read."""
+    def signs_in_rows(self, first: int | None = None) -> Signs:
+        """Those that show before any clustering, in the rows that were read or the `first` ones."""
         context, signs = self._context, self.rows_lost()
         with suppress(JobDamagedError):  # a refresh can do without the old rows
-            new = Sample(context, context.run, context.run.new_segments)
+            new = Sample(context, context.run, context.run.new_segments, first=first)
             if len(new) >= min(_LEAST, len(self._old)):
                 signs |= self._values_lost(new) | self._unknown_items(new) | self._fit_lost(new)
         return signs
@@ -150,7 +157,7 @@ class Reference:
         scale, now = len(new) / len(self._old), new.values()
         before = {name: n * scale for name, n in self._old.values().items() if n * scale >= _LEAST}
         lost = {name: 1 - now[name] / count for name, count in before.items()}
-        return self._worst("values_lost", lost, "{} of the values{} are gone")
+        return self._by_column("values_lost", lost, lambda _: "gone")
 
     def _unknown_items(self, new: Sample) -> Signs:
         old, codes = self._old, new.raw.items
@@ -169,20 +176,30 @@ class Reference:
             for name, count in before.items()
             if min(count, now[name]) >= _LEAST and (usual := once[name] / count) < 1
         }
-        example = listing(new.items.names(strangers[:1])).replace("{", "{{").replace("}", "}}")
-        return self._worst(
-            "unknown_items", beyond, f"{{}} of the values{{}} are new, such as {example}"
-        )
+        columns = np.array([name.casefold() for name in new.items.columns] or [""])
 
-    def _worst(self, name: str, shares: Mapping[str, float], wording: str) -> Signs:
-        """By the column that is worst off. The reason names all that are nearly as bad."""
-        if (worst := max(shares.values(), default=0.0)) <= 0:
-            return {}
+        def said(column: str) -> str:
+            own = strangers[columns[new.items.column_of[strangers]] == column]
+            return f"new, such as {listing(new.items.values.take(own[:1]).to_pylist())}"
+
+        return self._by_column("unknown_items", beyond, said)
+
+    def _by_column(
+        self, name: str, shares: Mapping[str, float], said: Callable[[str], str]
+    ) -> Signs:
+        """`said` gives the end of the reason for a column."""
         roles = self._old.roles
         spelling = {each.casefold(): each for each in roles.columns + roles.number_columns}
-        named = [spelling[each] for each, share in shares.items() if each and share >= 0.9 * worst]
-        where = f" in {listing(named)}" if named else ""
-        return {name: Sign(worst, wording.format(percent(worst, 0), where))}
+        signs = {}
+        for column in sorted(shares, key=lambda column: -shares[column])[:_COLUMNS_NAMED]:
+            key, where = (
+                (f"{name}:{spelling[column]}", f" in {spelling[column]!r}")
+                if column
+                else (name, "")
+            )
+            share = shares[column]
+            signs[key] = Sign(share, f"{percent(share, 0)} of the values{where} are {said(column)}")
+        return signs
 
     def _fit_lost(self, new: Sample) -> Signs:
         """Of the score that the clusters add to chance, or of all of it if they add little."""

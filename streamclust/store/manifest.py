@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from streamclust.errors import InputError
+from streamclust.runtime.names import listing
 from streamclust.store.files import FileRef
 from streamclust.store.folder import JobFolder
 from streamclust.store.records import INLINE, load, stored_as
@@ -144,9 +145,22 @@ class Result:
     portraits: FileRef | None = None
     #: The rows of the fit or refit that it descends from.
     fitted_rows: int | None = None
-    #: Each measure by its name, and the reasons of those that were over their thresholds.
+    #: The signs that were over their thresholds, by "measure" or "measure:column".
     signs: dict[str, Sign] = field(default_factory=dict)
-    suspect: list[str] = field(default_factory=list)
+    #: Those that its owner has accepted, and that have come again every night since.
+    excused: list[str] = field(default_factory=list)
+
+    @property
+    def suspect(self) -> list[str]:
+        """The reasons: one for each measure, from the column that is worst off."""
+        keys = sorted(self.signs, key=lambda key: -self.signs[key].share)
+        reasons = []
+        for name in dict.fromkeys(key.partition(":")[0] for key in self.signs):
+            worst, *others = (key for key in keys if key.partition(":")[0] == name)
+            columns = listing(key.partition(":")[2] for key in others)
+            more = f", and likewise in {columns}" if others else ""
+            reasons.append(f"{self.signs[worst].reason}{more} ({name})")
+        return reasons
 
 
 @dataclass
@@ -241,6 +255,8 @@ class Manifest:
     kind: str = KIND
     #: The limits and the output of the last command, for `Job.open`.
     options: dict[str, Any] = field(default_factory=dict)
+    #: Where the labels of the last finished run were bound, with a table's database spelled out.
+    output: dict[str, str | None] = field(default_factory=dict)
     #: Names the job in the tables that it writes, wherever its folder is.
     id: str | None = None
     #: The unfinished run; and an unfinished refit or restart that waits while others go on.
@@ -293,6 +309,7 @@ def manifest_from(content: dict[str, Any], folder: JobFolder) -> Manifest:
 
 def _upgrade(manifest: Manifest) -> None:
     """From format 1."""
+    manifest.output = {n: where for n, where in manifest.options.items() if n.startswith("output")}
     if result := manifest.result:
         fits = [each["rows"] for each in manifest.history if each["kind"] == "fit"]
         manifest.result = replace(result, fitted_rows=fits[-1] if fits else result.read.spool.rows)

@@ -7,7 +7,7 @@ import pytest
 
 import streamclust as sc
 from bench.invoices import BAD_NIGHTS, first_invoices
-from tests.jobs import by_key, fitted, grouped_table, keyed_baskets, parquet
+from tests.jobs import Impatient, InBatches, by_key, fitted, grouped_table, keyed_baskets, parquet
 
 GOOD = keyed_baskets(1_200)
 HALF = GOOD[:600]
@@ -147,3 +147,80 @@ def test_real_invoices_survive_each_bad_night(tmp_path, public_data):
         assert run(spoil(good)).run().runs[-1]["suspect"]
     assert run(good, guard=True).run().state == "done"
     assert by_key(job.labels()) == before
+
+
+@pytest.mark.parametrize("append", [False, True])
+def test_a_change_that_shows_anew_each_night_is_accepted_once(tmp_path, append):
+    def night(day):
+        table = grouped_table(200, first=200 * day * append)
+        table = table.append_column("exported", [[f"day {day}"] * 200])
+        if append and day:
+            table = table.set_column(1, "c0", pa.nulls(200, pa.string()))
+        return sc.Job(
+            tmp_path,
+            sc.Source(table, key="id"),
+            sc.Subcad(clusters=3),
+            guard=True,
+            append_only=append,
+        )
+
+    night(0).run()
+    assert "in 'exported' are new, such as 'day 1'" in night(1).run().runs[-1]["suspect"][-1]
+    night(1).accept()
+    assert [night(day).run().state for day in (2, 2, 3)] == ["done"] * 3
+
+
+@pytest.mark.parametrize("guard", [False, True])
+def test_good_rows_do_not_wash_a_bad_append_clean(night, guard):
+    flags = ["--append-only"] + ["--guard"] * guard
+    night(GOOD[:300])
+    table = pa.concat_tables(
+        [
+            GOOD[:300],
+            with_items(GOOD[300:350], lambda _, row: [-n for n in row]).cast(GOOD.schema),
+            GOOD[350:],
+        ]
+    )
+    assert [len(last(night(table[:rows], *flags))["suspect"]) > 0 for rows in (350, 900)] == [
+        True
+    ] * 2
+    assert last(night(GOOD, *flags[guard is False :]))["suspect"] == []
+
+
+def test_a_result_that_passed_is_not_judged_again(night):
+    night(GOOD)
+    night(HALF, "--thresholds", "rows_lost=0.6")
+    assert night(None, "--guard").status == 0
+
+
+def test_a_group_keeps_the_number_that_a_suspect_night_gave_it(night):
+    def group(first, item):
+        rows = {
+            "id": range(first, first + 60),
+            "items": [[item, item + 1]] * 60,
+            "segment": [9] * 60,
+        }
+        return pa.table(rows, GOOD.schema)
+
+    night(GOOD)
+    night(pa.concat_tables([HALF, group(7_000, 900), group(8_000, 950)]))
+    before = night.published()
+    for refill in (GOOD[600:], keyed_baskets(600, first=2_000, part=1)):
+        assert last(night(pa.concat_tables([HALF, refill, group(8_000, 950)])))["suspect"] == []
+        assert night.published()[8_000] == before[8_000] == 5
+
+
+def test_a_paused_refit_does_not_stand_in_for_the_guarded_command(tmp_path):
+    source = sc.Source(InBatches(GOOD, 200), key="id", item="items")
+    fitted(tmp_path, source)
+    assert sc.Job.open(tmp_path, source, refit=True)._run(Impatient()).state == "paused"
+    source.data.table = BAD["unknown_items"]
+    assert sc.Job(tmp_path, source, sc.Clope(1.5), guard=True).run().state == "held"
+
+
+def test_a_good_night_whose_output_failed_is_published_though_the_next_is_held(night, monkeypatch):
+    night(GOOD[:1_100])
+    with monkeypatch.context() as patch:
+        patch.setattr("streamclust.sinks.file.FileSink.publish", lambda *_: 1 / 0)
+        night(GOOD)
+    assert (night(HALF, "--guard").status, len(night.published())) == (3, 1_200)

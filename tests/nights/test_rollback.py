@@ -1,7 +1,9 @@
 """Going back, clustering afresh, changing source, and catching up after a failure."""
 
+import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pyarrow as pa
 import pytest
@@ -210,10 +212,57 @@ def test_a_rolled_back_restart_leaves_no_trace_in_later_nights(tmp_path):
 
 
 def test_a_pause_while_numbers_are_passed_on_keeps_the_scans(tmp_path, monkeypatch):
-    job, control = fitted(tmp_path, sc.Source(ROWS, key="id", item="items")), Control()
+    fitted(tmp_path, sc.Source(ROWS, key="id", item="items"))
+    control = Control()
     with monkeypatch.context() as patch:
         finish = ClopeLearner.finish
         patch.setattr(ClopeLearner, "finish", lambda self: (control.stop(), finish(self)))
         status = sc.Job.open(tmp_path, ROWS, refit=True)._run(control)
     assert (status.state, status.progress["stage"], status.converged) == ("paused", "done", True)
-    assert job.run().runs[-1]["kind"] == "refit"
+    assert sc.Job.open(tmp_path).run().runs[-1]["kind"] == "refit"
+
+
+def test_rollback_writes_where_the_last_run_did(tmp_path, cli):
+    def fit(name, rows, *more):
+        with closing(sqlite3.connect(tmp_path / name)) as database, database:
+            database.execute("CREATE TABLE t (id INTEGER PRIMARY KEY, a)")
+            database.executemany("INSERT INTO t VALUES (?, ?)", [(n, n % 2) for n in range(rows)])
+        return cli("fit", tmp_path / name, "-r", 2, "--job", tmp_path / "job", *more)
+
+    fit("old.sqlite", 50, "--output-table", "labels")
+    fit("new.sqlite", 10, "--output-table", "labels", "--new-source")
+    (tmp_path / "old.sqlite").unlink()
+    fit("trial.sqlite", 10, "--refit", "--time-limit", 0, "--output", tmp_path / "trial.csv")
+    assert cli("rollback", tmp_path / "job").status == 0
+    assert sorted(path.name for path in tmp_path.glob("*.*")) == ["new.sqlite", "trial.sqlite"]
+    with closing(sqlite3.connect(tmp_path / "new.sqlite")) as database:
+        assert database.execute("SELECT count(*) FROM labels").fetchall() == [(50,)]
+
+
+def test_a_damaged_earlier_result_does_not_replace_a_whole_one(night, cli):
+    night(ROWS)
+    [model] = night.job.glob("data/model-*")
+    night(ROWS[9:])
+    model.unlink()
+    assert "damaged" in cli("rollback", night.job).err
+    assert night(None).json["unchanged"]
+
+
+def test_a_refit_is_repeated_only_once_it_is_published(night, monkeypatch):
+    night(ROWS)
+    with monkeypatch.context() as patch:
+        patch.setattr("streamclust.sinks.file.FileSink.publish", lambda *_: 1 / 0)
+        night(None, "--refit")
+    runs = night(None, "--refit").json["runs"]
+    assert [(run["state"], run["scans"] > 0) for run in runs[1:]] == [
+        ("failed", True),
+        ("done", False),
+    ]
+    assert night(None, "--refit").json["runs"][-1]["scans"]
+
+
+def test_a_keyless_append_from_a_new_source_is_a_refresh(tmp_path):
+    for name, rows in (("a", 300), ("b", 400)):
+        source = sc.Source(parquet(tmp_path / name / "0.parquet", ROWS[:rows]).parent, item="items")
+        job = fitted(tmp_path / "job", source, append_only=True, new_source=True)
+    assert (job.status().rows, job.status().runs[-1]["added"]) == (400, 100)

@@ -117,8 +117,19 @@ class Append(Refresh):
 
     def _choose_base(self) -> Reference:
         """An append can go on only from the rows that it adds to."""
-        assert self.context.manifest.last_sound is not None
-        return Reference(self.context, self.context.manifest.last_sound)
+        manifest = self.context.manifest
+        assert manifest.last_sound is not None
+        return Reference(self.context, manifest.last_sound)
+
+    def _signs_in_rows(self, reference: Reference) -> Signs:
+        # Suspect rows stay in the result, and held ones come again, however good the next are.
+        held, found = self.context.manifest.held, [self.before.signs, reference.signs_in_rows()]
+        if held and held.kind == "append":
+            found.append(
+                reference.signs_in_rows(held.read.spool.rows - self.before.read.spool.rows)
+            )
+        every = [pair for signs in found for pair in signs.items()]
+        return dict(sorted(every, key=lambda pair: pair[1].share))
 
     def _relabelled(self) -> tuple[int | None, Signs]:
         return 0, {}

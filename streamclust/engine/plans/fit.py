@@ -13,7 +13,7 @@ from streamclust.engine.dask.scan import scan_parts
 from streamclust.engine.dataset import SpoolDataset
 from streamclust.engine.loop import log
 from streamclust.engine.match import Comparison
-from streamclust.engine.signs import reasons
+from streamclust.engine.signs import Signs, over
 from streamclust.engine.status import suspicion
 from streamclust.errors import JobDamagedError
 from streamclust.runtime.units import plural
@@ -110,16 +110,27 @@ class Fit:
             return comparison.changes | {"relabelled": relabelled}
         return {}
 
+    def _suspect(self, signs: Signs) -> Signs:
+        """Those that count against the run."""
+        sound, found = (
+            self.context.manifest.last_sound,
+            over(signs, self.context.options.thresholds),
+        )
+        return {key: sign for key, sign in found.items() if not (sound and key in sound.excused)}
+
     def _conclude(self, result: Result, **facts: Any) -> None:
         """Record the run, and publish its result next unless the guard holds it back."""
         context, manifest, run = self.context, self.context.manifest, self.context.run
-        suspect = reasons(run.signs, context.options.thresholds)
-        result = replace(result, signs=run.signs, suspect=suspect)
+        signs = self._suspect(run.signs)
+        excused = [key for key in over(run.signs, context.options.thresholds) if key not in signs]
+        result = replace(result, signs=signs, excused=excused if run.signs else result.excused)
+        suspect = result.suspect
         held = bool(suspect) and context.options.guard
         if warning := suspicion(result, held=held):
             log.warning(warning)
             facts["warnings"] = [*run.clusters.warnings, warning]
         context.count_time()
+        context.remember_output()
         results.record(
             manifest, run, result, state="held" if held else "done", suspect=suspect, **facts
         )

@@ -1,10 +1,12 @@
 """A refit: a fit with any settings, whose clusters take the numbers of those that they replace."""
 
 from streamclust.engine.plans.fit import Fit
-from streamclust.engine.signs import Reference, reasons
+from streamclust.engine.signs import Reference, unclustered
 
 #: With the same of these, a refit should find about as many rows as there were.
 _ROW_SETTINGS = ("table", "query", "key", "item", "baskets")
+#: With the same of these, it should find a cluster for as many of them.
+_VALUE_SETTINGS = (*_ROW_SETTINGS, "columns", "exclude", "missing", "min_support", "method")
 
 
 class Refit(Fit):
@@ -18,6 +20,7 @@ class Refit(Fit):
         if all(run.settings[name] == sound.settings[name] for name in _ROW_SETTINGS):
             run.signs = Reference(context, sound).rows_lost()
         # The numbers of a bad night are not worth passing on, unless this night is like it.
-        like_it = reasons(run.signs, context.options.thresholds)
-        result = self._result(published if like_it else sound, afresh=True)
+        result = self._result(published if self._suspect(run.signs) else sound, afresh=True)
+        if all(run.settings[name] == sound.settings[name] for name in _VALUE_SETTINGS):
+            run.signs |= unclustered(result, sound)
         self._conclude(result, **self._since_published(result))

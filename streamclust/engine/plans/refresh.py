@@ -10,7 +10,7 @@ from streamclust.engine.context import roles_used
 from streamclust.engine.loop import log
 from streamclust.engine.match import Comparison
 from streamclust.engine.plans.fit import Fit
-from streamclust.engine.signs import Reference, reasons
+from streamclust.engine.signs import Reference
 from streamclust.errors import JobDamagedError
 from streamclust.runtime.names import listing
 from streamclust.store.manifest import Kind, Result, Run, SourceRows, Stage
@@ -42,7 +42,7 @@ class Refresh(Fit):
             return
         changes = ", ".join(f"{rows:,} {how}" for how, rows in run.changes.items())
         log.info("Rows since run %d: %s.", self.before.number, changes)
-        run.signs = run.signs or reference.signs_in_rows()
+        run.signs = run.signs or self._signs_in_rows(reference)
         reference.judge_new_rows()
         context.enter("start")
 
@@ -78,11 +78,22 @@ class Refresh(Fit):
         if manifest.sound is None:
             return last_result
         sound = Reference(context, manifest.sound)
-        run.signs, thresholds = sound.signs_in_rows(), context.options.thresholds
-        if reasons(run.signs, thresholds) and not reasons(last_result.signs_in_rows(), thresholds):
+        run.signs = sound.signs_in_rows()
+        if not self._suspect(last_result.signs_in_rows()) and (
+            self._suspect(run.signs) or self._nearer_than(manifest.sound)
+        ):
             return last_result
         run.base = "sound"
         return sound
+
+    def _nearer_than(self, sound: Result) -> bool:
+        """Whether the suspect result has more of tonight's rows, as when a table slowly refills."""
+        if "relabelled" in self.before.signs:
+            return False
+        with suppress(JobDamagedError):
+            kept = [Comparison(self.context, each).unchanged() for each in (self.before, sound)]
+            return kept[0] > kept[1]
+        return False
 
     def _compare(self) -> bool:
         """Count the changes. If there are none, deal with that and return True."""
@@ -100,6 +111,9 @@ class Refresh(Fit):
         else:
             self._keep_result(self._rows_to_keep(in_step=comparison.in_step))
         return True
+
+    def _signs_in_rows(self, reference: Reference) -> signs.Signs:
+        return reference.signs_in_rows()
 
     def _relabelled(self) -> tuple[int | None, signs.Signs]:
         return signs.relabelled(self.context, self.before)
