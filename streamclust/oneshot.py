@@ -100,9 +100,10 @@ def cluster(source: Source | Any, method: Method | None = None, **options: Any) 
     Args:
         source: A `Source`, or anything that one takes.
         method: Such as `Clope(2.6)`. None means `MinCEntropy()`.
-        table, query: What to read from a database, as for `Source`.
+        table, query, where, skip_null_keys: Which rows to read, as for `Source`.
         key, item, columns, exclude: Which columns identify a row and hold its items, likewise.
-        baskets, no_header, delimiter, encoding: How to read a text file, likewise.
+        split, separator, matrix, attributes: Other shapes of rows, likewise.
+        baskets, no_header, header_rows, delimiter, encoding: How to read a text file, likewise.
         missing, min_support, bin: How values become items, likewise.
         numeric, categorical, decimal: Which columns are numbers and how they are written, likewise.
         max_scans, tolerance: When to stop, as for `Job`.

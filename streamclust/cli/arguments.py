@@ -87,13 +87,17 @@ def add_source(parser: Parser, *, baskets: bool = True, choose_columns: bool = T
     several: dict[str, Any] = {"type": names, "action": "extend"}
     rows = parser.add_argument_group("rows")
     rows.add_argument("--table", metavar="[SCHEMA.]NAME", help="the table or view to read")
-    rows.add_argument("--query", metavar="SQL", help="a query to read instead")
+    rows.add_argument(
+        "--query", metavar="SQL", help="a query to read instead; files are the table `source`"
+    )
+    rows.add_argument("--where", metavar="SQL", help="a condition that the rows must meet")
     rows.add_argument(
         "--key",
         metavar="COL[,COL]",
         **several,
         help="what names a row (default: the primary key, else its number)",
     )
+    rows.add_argument("--skip-null-keys", action="store_true", help="leave out rows without a key")
     if choose_columns:
         wide = parser.add_argument_group("wide table (the default shape)")
         wide.add_argument("--columns", metavar="A,B", **several, help="use only these columns")
@@ -102,14 +106,30 @@ def add_source(parser: Parser, *, baskets: bool = True, choose_columns: bool = T
         group = parser.add_argument_group("baskets")
         group.add_argument(
             "--item",
-            metavar="COL",
-            help="the column of items: lists, or single ones that --key groups",
+            metavar="COL[,COL]",
+            action="append",
+            help="the columns of items: lists, or single ones that --key groups",
+        )
+        group.add_argument(
+            "--split", metavar="A,B", **several, help="columns of lists written as text"
+        )
+        group.add_argument(
+            "--separator", metavar="TEXT", help="within those lists (default: detected)"
+        )
+        group.add_argument(
+            "--matrix",
+            action="store_true",
+            help="each column is an item, held unless zero or empty",
+        )
+        group.add_argument(
+            "--attributes", metavar="A,B", **several, help="columns to cluster beside the items"
         )
         group.add_argument(
             "--baskets", action="store_true", help="a text file with one basket a line"
         )
     text = parser.add_argument_group("text files")
     text.add_argument("--no-header", action="store_true", help="name the columns c0, c1, ...")
+    text.add_argument("--header-rows", metavar="N", type=int, help="(default: detected)")
     text.add_argument("--delimiter", metavar="CHAR", help="between values (default: detected)")
     text.add_argument("--encoding", metavar="NAME", help="such as cp1252 (default: detected)")
     text.add_argument(

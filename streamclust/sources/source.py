@@ -25,7 +25,17 @@ from streamclust.sources.files.text.notices import Notices
 from streamclust.sources.files.text.options import TextOptions
 from streamclust.sources.memory import open_memory
 
-_NAME_LISTS = ("key", "columns", "exclude", "bin", "missing", "numeric", "categorical")
+_NAME_LISTS = (
+    "key",
+    "columns",
+    "exclude",
+    "bin",
+    "missing",
+    "numeric",
+    "categorical",
+    "split",
+    "attributes",
+)
 # A server goes on with a statement unless it is told, before this process ends, to stop.
 _SECONDS_TO_CANCEL = 0.5
 
@@ -43,15 +53,23 @@ class Source:
             Polars, Arrow or DuckDB object; an iterable of baskets; or a `Cursor` of your own.
         table: The database table or view to read, as "name" or "schema.name". It is not needed
             if the database has only one table.
-        query: A SELECT statement to read instead.
+        query: A SELECT statement to read instead. Files and data in memory are the table `source`.
+        where: A SQL condition that the rows must meet.
+        skip_null_keys: Leave out the rows that have no key, instead of refusing them.
         key: The columns that identify a row in the labels. By default they are the primary key,
             or else rows are numbered from 0.
         item: The column that holds the items: either a list in each row, or one item a line,
-            in which case the lines with the same `key` make a basket.
+            in which case the lines with the same `key` make a basket. Several columns may be
+            named, each with one item or a list of them.
+        split: Columns whose cells are lists written as text, such as "tea; milk".
+        separator: What stands between the values of such a list. By default it is detected.
+        matrix: Each column is an item, held where the cell is neither zero, false nor empty.
+        attributes: Columns of a basket, categories or numbers, to cluster beside its items.
         columns: Use only these columns, even if they look like identifiers or measurements.
         exclude: Leave these columns out.
         baskets: Each line of the text file is a basket.
         no_header: The text file's first row is data, and its columns are c0, c1 and so on.
+        header_rows: How many rows the text file's header has. By default it is detected.
         delimiter: The text file's delimiter: one character, "tab", "comma" or "space". By
             default it is detected.
         encoding: The text file's encoding, by any name that Python knows. By default it is
@@ -77,7 +95,7 @@ class Source:
     table: str | None = None
     query: str | None = None
     key: str | Sequence[str] = ()
-    item: str | None = None
+    item: str | Sequence[str] | None = None
     columns: str | Sequence[str] = ()
     exclude: str | Sequence[str] = ()
     baskets: bool = False
@@ -90,10 +108,19 @@ class Source:
     numeric: str | Sequence[str] = ()
     categorical: str | Sequence[str] = ()
     decimal: str | None = None
+    split: str | Sequence[str] = ()
+    separator: str | None = None
+    matrix: bool = False
+    attributes: str | Sequence[str] = ()
+    where: str | None = None
+    skip_null_keys: bool = False
+    header_rows: int | None = None
 
     def __post_init__(self) -> None:
         for name in _NAME_LISTS:
             object.__setattr__(self, name, as_names(getattr(self, name)))
+        items = as_names(self.item)
+        object.__setattr__(self, "item", items if len(items) > 1 else next(iter(items), None))
         if not isinstance(self.min_support, Real) or not 0 <= float(self.min_support) < 1:
             raise InputError(
                 f"--min-support is a share of the rows, from 0 up to 1, not {self.min_support!r}."

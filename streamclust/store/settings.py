@@ -15,8 +15,8 @@ from streamclust.runtime.units import flag
 from streamclust.sources.source import Source
 
 #: The settings that say where the rows are, and which --new-source lets change.
-WHERE = ("source", "table", "query")
-_UNORDERED = ("columns", "exclude", "missing", "numeric", "categorical")
+WHERE = ("source", "table", "query", "where")
+_UNORDERED = ("columns", "exclude", "missing", "numeric", "categorical", "split", "attributes")
 
 
 def source_settings(source: Source) -> dict[str, Any]:
