@@ -8,9 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from streamclust.encoding.values import Array, decoded
+from streamclust.encoding.values import Array, as_text, decoded
 from streamclust.errors import InputError
 from streamclust.runtime.arrays import is_text
+from streamclust.runtime.units import plural
+
+SKIPPED = "--skip-null-keys skipped"
 
 
 def key_columns(
@@ -26,8 +29,8 @@ def key_columns(
             if len(absent):
                 raise InputError(
                     f"The key column {name!r} is NULL or empty in row "
-                    f"{first_row + absent[0] + 1:,} as read. Every row needs a key: filter such "
-                    "rows out, or choose another --key."
+                    f"{first_row + absent[0] + 1:,} as read. Every row needs a key: leave such "
+                    "rows out with --skip-null-keys, or choose another --key."
                 )
     fields = [
         pa.field(name, array.type, metadata=schema.field(name).metadata)
@@ -36,12 +39,23 @@ def key_columns(
     return pa.record_batch(arrays, schema=pa.schema(fields))
 
 
-def with_keys(batch: pa.RecordBatch, key: Sequence[str]) -> pa.RecordBatch:
-    """The rows that have every part of their key."""
+def with_keys(
+    batch: pa.RecordBatch, key: Sequence[str], missing: Sequence[str] = ()
+) -> pa.RecordBatch:
+    """The rows that have every part of their key. The texts in `missing` count as none."""
     for name in key:
-        if (absent := decoded(batch[name]).is_null(nan_is_null=True)).true_count:
+        values = decoded(batch[name])
+        absent = values.is_null(nan_is_null=True)
+        if missing and (is_text(values.type) or any(missing)):
+            text = pc.utf8_trim_whitespace(as_text(values))
+            absent = pc.or_(absent, pc.is_in(text, pa.array(missing, text.type)))
+        if absent.true_count:
             batch = batch.filter(pc.invert(absent))
     return batch
+
+
+def skipped_notice(rows: int, key: Sequence[str]) -> str:
+    return f"{SKIPPED} {plural(rows, 'row')} with no {' or no '.join(map(repr, key))}."
 
 
 def primitive(array: Array) -> Array:

@@ -4,8 +4,10 @@ Fits, appends, predictions, comparisons, CARE and Dask's tasks all draw from it,
 same item wherever it came from.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -17,6 +19,7 @@ from streamclust.encoding import screening
 from streamclust.encoding.encoder import Encoded, Encoder
 from streamclust.encoding.head import Head
 from streamclust.encoding.items import Items
+from streamclust.encoding.keys import with_keys
 from streamclust.encoding.numbers import NumberReader
 from streamclust.encoding.reading import batches_of
 from streamclust.encoding.roles import Roles
@@ -36,6 +39,7 @@ class RowStream:
         position, beyond: Where to begin: so many rows after a position of the cursor.
         rows: How many rows came before that, for messages and progress.
         keep: Filters each batch.
+        skip_null_keys: Whether to leave out the rows that have no key, and count them.
         may_drop: Whether to stop encoding a column that turns out to be an identifier.
         order_by: The columns that a database sorts by, if they are not the key.
         numbers: Reads the numeric columns, if plain numbers are not enough.
@@ -54,6 +58,7 @@ class RowStream:
         beyond: int = 0,
         rows: int = 0,
         keep: Callable[[pa.RecordBatch], pa.RecordBatch] | None = None,
+        skip_null_keys: bool = False,
         may_drop: bool = False,
         order_by: Sequence[str] = (),
         numbers: NumberReader | None = None,
@@ -66,6 +71,9 @@ class RowStream:
         self.has_position = False
         #: Whether the cursor has raised an error. All the rows before it were yielded.
         self.broken = False
+        #: The rows without a key that this stream has left out, up to `position`.
+        self.skipped = 0
+        self._skips: deque[int] = deque()
         self._cursor, self._memory, self._control = cursor, memory, control
         self._known, self._numbers = known, numbers
         self._keep, self._may_drop, self._piece_rows = keep, may_drop, piece_rows
@@ -74,6 +82,8 @@ class RowStream:
         self._batches: Iterator[Batch] = self._open.enter_context(
             closing(batches_of(cursor, roles, key, position, control))
         )
+        if skip_null_keys:
+            self._batches = map(self._with_keys, self._batches)
 
     def __enter__(self) -> Self:
         return self
@@ -124,6 +134,12 @@ class RowStream:
                     yield part
             self._control.check()
 
+    def _with_keys(self, batch: Batch) -> Batch:
+        """Done before the `head` is judged, but counted only once the batch has been passed."""
+        data = with_keys(batch.data, self.roles.key, ["", *self.roles.missing])
+        self._skips.append(len(batch.data) - len(data))
+        return replace(batch, data=data)
+
     def _next(self) -> Batch | None:
         try:
             return next(self._batches, None)
@@ -140,6 +156,8 @@ class RowStream:
         return part
 
     def _passed(self, batch: Batch, still_to_skip: int) -> None:
+        if self._skips:
+            self.skipped += self._skips.popleft()
         if batch.position is not None:
             self.position, self.beyond = batch.position, still_to_skip
         if batch.progress:

@@ -14,6 +14,7 @@ import pyarrow as pa
 from streamclust.db.address import database_file
 from streamclust.encoding.encoder import Encoded, Encoder
 from streamclust.encoding.items import Items
+from streamclust.encoding.keys import skipped_notice
 from streamclust.encoding.lines import group_lines
 from streamclust.encoding.notation import NumberColumn
 from streamclust.encoding.projection import Projection
@@ -34,6 +35,7 @@ from streamclust.runtime.workers import workers_at
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.files.parquet import ParquetPart
 from streamclust.sources.source import Source
+from streamclust.sources.sql.where import FilteredPart
 from streamclust.sources.tidy import tidied
 from streamclust.store.files import DataFiles
 from streamclust.store.folder import JobFolder
@@ -45,8 +47,8 @@ from streamclust.store.spool import SpoolReader, SpoolWriter, alike
 #: Unknown items are given codes too, and forgotten whenever there are so many.
 _MOST_UNKNOWN = 100_000
 
-#: Labels, and what a worker met in the numbers of its part.
-_Labelled = tuple[list[pa.RecordBatch], list[NumberColumn]]
+#: Labels, what a worker met in the numbers of its part, and how many rows it skipped.
+_Labelled = tuple[list[pa.RecordBatch], list[NumberColumn], int]
 
 
 def predict(
@@ -139,18 +141,27 @@ def _batches(
         def settle(stream: RowStream) -> None:
             stream.settle(model.roles, source.decimal, resources.scratch)
 
+        skip = source.skip_null_keys or bool(model.settings.get("skip_null_keys"))
+        skips: list[int] = []
         tasks: Iterator[Callable[[], _Labelled]]
         if resources.scheduler is None:
-            reading = _encoded(cursor, roles, known, resources, control, settle)
+            reading = _encoded(
+                cursor, roles, known, resources, control, skips if skip else None, settle
+            )
             encoded = stack.enter_context(closing(reading))
             tasks = (partial(labelled, [part]) for part in encoded)
         else:
-            with RowStream(in_parts(cursor, roles), roles, resources.memory, control) as stream:
+            with RowStream(
+                in_parts(cursor, roles), roles, resources.memory, control, skip_null_keys=skip
+            ) as stream:
                 settle(stream)
-            each = partial(_on_worker, labelled, roles.copy(), known, resources.for_task())
+            each = partial(_on_worker, labelled, roles.copy(), known, resources.for_task(), skip)
             tasks = (partial(each, part) for part in in_parts(cursor, roles).parts())
         done = 0
-        for batches, met in stack.enter_context(workers_at(resources, control)).ordered(tasks):
+        for batches, met, skipped in stack.enter_context(workers_at(resources, control)).ordered(
+            tasks
+        ):
+            skips += [skipped] if skipped else []
             for column, more in zip(roles.notations(), met, strict=False):
                 column.take_in(more)
             for batch in batches:
@@ -158,7 +169,9 @@ def _batches(
                 yield batch if roles.key else batch.add_column(0, "row", pa.array(rows))
                 done += len(batch)
         if not done:
-            raise InputError(f"There are no rows in {cursor.name}: it is empty.")
+            raise InputError(source._no_rows(cursor, sum(skips)))
+        if any(skips):
+            log.warning(skipped_notice(sum(skips), roles.key))
         warn_of_numbers(roles, model.roles)
 
 
@@ -183,7 +196,7 @@ def _labelled(labeller: Labeller, projection: Projection, parts: Iterable[Encode
             fields = [*part.keys.schema, *batch.schema]
             batch = pa.record_batch([*part.keys.columns, *batch.columns], schema=pa.schema(fields))
         batches.append(batch)
-    return batches, []
+    return batches, [], 0
 
 
 def _on_worker(
@@ -191,11 +204,13 @@ def _on_worker(
     roles: Roles,
     known: Items,
     resources: Resources,
-    part: ParquetPart,
+    skip_null_keys: bool,
+    part: ParquetPart | FilteredPart,
 ) -> _Labelled:
     roles = roles.copy()
-    batches, _ = labelled(_encoded(part.cursor(), roles, known, resources, Control()))
-    return batches, roles.notations()
+    skips: list[int] | None = [] if skip_null_keys else None
+    batches, *_ = labelled(_encoded(part.cursor(), roles, known, resources, Control(), skips))
+    return batches, roles.notations(), sum(skips or ())
 
 
 def _encoded(
@@ -204,13 +219,22 @@ def _encoded(
     known: Items,
     resources: Resources,
     control: Control,
+    skips: list[int] | None,
     prepare: Callable[[RowStream], None] = lambda _: None,
 ) -> Generator[Encoded, None, None]:
-    """The source's rows in the codes of `known`, with a warning if those are of little use."""
+    """The source's rows in the codes of `known`, with a warning if those are of little use.
+
+    With `skips`, rows that have no key are left out, and their number is added to it.
+    """
     rows = items = unknown = 0
     example = ""
     with RowStream(
-        cursor, roles, resources.memory, control, known=None if roles.lines else known
+        cursor,
+        roles,
+        resources.memory,
+        control,
+        known=None if roles.lines else known,
+        skip_null_keys=skips is not None,
     ) as stream:
         prepare(stream)
         encoder, parts = stream.encoder, iter(stream)
@@ -226,6 +250,8 @@ def _encoded(
             rows, items, unknown = rows + len(part), items + len(codes), unknown + len(strangers)
             if not roles.lines and len(encoder.vocabulary) > len(known) + _MOST_UNKNOWN:
                 encoder.forget(known)
+    if skips is not None:
+        skips.append(stream.skipped)
     if unknown > (rows if roles.wide else items) / 2:
         log.warning(
             f"{unknown / items:.0%} of the values in {cursor.name} are new to the model, such as "

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 import pyarrow as pa
 
 from streamclust.encoding.encoder import Encoder
+from streamclust.encoding.keys import SKIPPED, skipped_notice
 from streamclust.encoding.lines import group_lines
 from streamclust.encoding.roles import Roles
 from streamclust.encoding.stream import RowStream
@@ -16,7 +17,7 @@ from streamclust.engine.screen import screen_head
 from streamclust.errors import InputError, StreamclustError
 from streamclust.runtime.units import plural
 from streamclust.sources.cursor import Cursor, Position
-from streamclust.store.manifest import Run, Spool
+from streamclust.store.manifest import Run, SourceRows, Spool
 from streamclust.store.spool import SpoolReader, SpoolWriter
 
 _ATTEMPTS = 3
@@ -43,21 +44,37 @@ def read(context: Context, spool: Callable[[Cursor], None], new_run: Callable[[]
             try:
                 spool(cursor)
                 if not (run.rows_read or run.read.spool.rows):
-                    raise InputError(
-                        f"There are no rows in {cursor.name}: it is empty. Nothing was changed."
-                    )
+                    why = context.source._no_rows(cursor, run.read.skipped)
+                    raise InputError(f"{why} Nothing was changed.")
             except InputError:
                 if cursor.fingerprint() == fingerprint:
                     with blaming_rows():
                         raise
             if cursor.fingerprint() == fingerprint:
                 log.info("Read %s.", plural(run.rows_read, "line" if run.at.lines else "row"))
+                _tell_skipped(context)
                 return
         start_over("The source changed while it was read, so it is read afresh.")
     raise StreamclustError(
         f"The source changed during each of {_ATTEMPTS} reads. Earlier results are safe; run again "
         "when nothing is writing to it."
     )
+
+
+def _tell_skipped(context: Context) -> None:
+    rows, key = context.run.read, roles_used(context.run).key
+    rows.notices = [notice for notice in rows.notices if not notice.startswith(SKIPPED)]
+    if rows.skipped:
+        context.notice(skipped_notice(rows.skipped, key))
+    elif context.source.skip_null_keys and not key:
+        context.notice(f"{SKIPPED} nothing, because there is no --key.")
+
+
+def with_skips_of(new: SourceRows, kept: SourceRows) -> SourceRows:
+    """The rows that are kept may be the same although more or fewer were skipped."""
+    notices = [notice for notice in kept.notices if not notice.startswith(SKIPPED)]
+    notices += [notice for notice in new.notices if notice.startswith(SKIPPED)]
+    return replace(kept, notices=notices, skipped=new.skipped)
 
 
 def spool_in_order(
@@ -88,12 +105,14 @@ def spool_in_order(
         position=start if run.read.position is None else run.read.position,
         rows=run.rows_read,
         keep=keep,
+        skip_null_keys=context.source.skip_null_keys,
         may_drop=may_drop,
     )
+    skipped = run.read.skipped
 
     def save() -> None:
         writer.add_to(spool, stream.encoder)
-        run.read.roles = asdict(roles)
+        run.read.roles, run.read.skipped = asdict(roles), skipped + stream.skipped
         run.read.position, run.clusters.items = stream.position, len(stream.encoder.vocabulary)
 
     steps = context.steps("read", save, done=stream.rows, ready=lambda: stream.at_position)

@@ -1,6 +1,7 @@
 """What to cluster: where the rows are, and how they become sets of items."""
 
 import os
+import re
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
@@ -54,7 +55,8 @@ class Source:
         table: The database table or view to read, as "name" or "schema.name". It is not needed
             if the database has only one table.
         query: A SELECT statement to read instead. Files and data in memory are the table `source`.
-        where: A SQL condition that the rows must meet.
+        where: A SQL condition that the rows must meet, after any `query`. Without a key, the rows
+            that meet it are numbered from 0.
         skip_null_keys: Leave out the rows that have no key, instead of refusing them.
         key: The columns that identify a row in the labels. By default they are the primary key,
             or else rows are numbered from 0.
@@ -130,6 +132,11 @@ class Source:
         if decimal not in (None, "point", "comma"):
             raise InputError(f"--decimal is point or comma, not {decimal!r}.")
         object.__setattr__(self, "decimal", decimal)
+        if self.where is not None:
+            where = re.sub(r"(?i)\A\s*where\b|[;\s]+\Z", "", str(self.where)).strip()
+            if not where or not isinstance(self.where, str):
+                raise InputError(f"--where takes a SQL condition as text, not {self.where!r}.")
+            object.__setattr__(self, "where", where)
         for one, other in (("table", "query"), ("columns", "exclude"), ("item", "baskets")):
             if getattr(self, one) and getattr(self, other):
                 raise InputError(f"Give --{one} or --{other}, not both.")
@@ -184,6 +191,8 @@ class Source:
             table = open_database(
                 self.data, table=self.table, query=self.query, resources=resources, stop=stop
             )
+            if self.where:
+                table.restrict(self.where)
             table.keyed = bool(self.key)
             return table
         if self._is_path:
@@ -194,9 +203,31 @@ class Source:
                 TextOptions(False, self.no_header, self.delimiter, self.encoding)
             )
             cursor = self.data if isinstance(self.data, Cursor) else open_memory(self.data)
-        if self.table or self.query:
-            raise InputError(f"--table and --query need a database, and {cursor.name} is not one.")
+        if self.table:
+            raise InputError(f"--table needs a database, and {cursor.name} is not one.")
+        return self._with_sql(cursor, resources) if self.query or self.where else cursor
+
+    def _with_sql(self, cursor: Cursor, resources: Resources) -> Cursor:
+        from streamclust.sources.sql import coercion, query, where
+
+        macros = coercion.macros(self.missing, self.decimal)
+        if self.query:
+            owned = cursor is not self.data
+            cursor = query.QueryCursor(
+                cursor, self.query, macros, resources, self._notices, owned=owned
+            )
+        if self.where:
+            condition = where.Condition.of(self.where, cursor, macros)
+            cursor = where.FilteredCursor(cursor, condition, owned=cursor is not self.data)
         return cursor
+
+    def _no_rows(self, cursor: Cursor, skipped: int = 0) -> str:
+        """Why a read gave nothing."""
+        if skipped:
+            return f"No row of {cursor.name} has a key, so --skip-null-keys leaves none."
+        if self.where:
+            return f"No row of {cursor.name} meets --where {self.where!r}."
+        return f"There are no rows in {cursor.name}: it is empty."
 
     @staticmethod
     def _refuse_text_options(text: TextOptions) -> None:

@@ -97,6 +97,8 @@ class SourceRows:
     parts: list[int] | None = None
     #: What the user was told about the rows.
     notices: list[str] = field(default_factory=list)
+    #: The rows that were left out for want of a key.
+    skipped: int = 0
 
 
 @dataclass

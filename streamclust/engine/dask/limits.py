@@ -5,6 +5,8 @@ from streamclust.errors import InputError
 from streamclust.methods.base import Method
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.files.parquet import ParquetCursor
+from streamclust.sources.sql.query import QueryCursor
+from streamclust.sources.sql.where import FilteredCursor
 
 
 def check_method(method: Method) -> None:
@@ -15,11 +17,19 @@ def check_method(method: Method) -> None:
         )
 
 
-def in_parts(cursor: Cursor, roles: Roles) -> ParquetCursor:
+def in_parts(cursor: Cursor, roles: Roles) -> ParquetCursor | FilteredCursor:
     """The cursor, if workers can each read a part of it."""
-    if not isinstance(cursor, ParquetCursor) or roles.lines:
+    files = cursor.whole if isinstance(cursor, FilteredCursor) else cursor
+    if isinstance(files, QueryCursor):
+        raise InputError("--scheduler cannot share a --query. Use --where, or leave one out.")
+    if isinstance(cursor, FilteredCursor) and cursor.condition.varies:
+        raise InputError(
+            "--scheduler cannot share a --where that depends on the time or on chance. Write the "
+            "value out, or leave out --scheduler."
+        )
+    if not isinstance(files, ParquetCursor) or roles.lines:
         raise InputError(
             "--scheduler needs Parquet files with one row for each transaction: a wide table or "
             "a list column. Export the rows so, or leave out --scheduler."
         )
-    return cursor
+    return cursor if isinstance(cursor, FilteredCursor) else files

@@ -28,26 +28,26 @@ def spool_parts(
 ) -> None:
     read, files, memory = context.run.read, context.files, context.options.memory
     assert read.parts is not None
-    source = in_parts(cursor, roles)
+    source, skip = in_parts(cursor, roles), context.source.skip_null_keys
     if read.roles is None:
-        with RowStream(source, roles, memory, context.control) as stream:
+        with RowStream(source, roles, memory, context.control, skip_null_keys=skip) as stream:
             screen_head(context, stream, before, source)
     parts, done = source.parts(), len(read.parts)
     firsts = [0, *accumulate(part.rows for part in parts)]
     encoder = Encoder(roles, memory, context.rows().items() if read.spool.vocabulary else None)
     reads = (
-        partial(tasks.read_part, files, part, first, roles.copy(), memory, may_drop)
+        partial(tasks.read_part, files, part, first, roles.copy(), memory, may_drop, skip)
         for part, first in zip(parts[done:], firsts[done:], strict=False)
     )
 
-    # A part's strays are counted only as it is recorded, lest a resumed read count them twice.
-    met: deque[list[NumberColumn]] = deque()
+    # A part's strays and skips count only once it is recorded, lest a resumed read repeat them.
+    met: deque[tuple[list[NumberColumn], int]] = deque()
 
     def recodings() -> Iterator[Callable[[], list[Segment]]]:
-        for segments, items, found in context.workers.ordered(reads):
+        for segments, items, found, skipped in context.workers.ordered(reads):
             codes = encoder.take_in(items)
             roles.left_out |= found.left_out
-            met.append(found.notations())
+            met.append((found.notations(), skipped))
             if may_drop:
                 screening.drop_overgrown(roles, encoder.vocabulary)
             yield partial(tasks.recode_part, files, segments, codes)
@@ -62,7 +62,9 @@ def spool_parts(
         closing(context.workers.ordered(recodings(), urgent=True)) as finished,
     ):
         for segments in finished:
-            for column, more in zip(roles.notations(), met.popleft(), strict=True):
+            notations, skipped = met.popleft()
+            read.skipped += skipped
+            for column, more in zip(roles.notations(), notations, strict=True):
                 column.take_in(more)
             read.spool.segments += segments
             read.parts.append(len(segments))

@@ -24,6 +24,7 @@ from streamclust.errors import StreamclustError
 from streamclust.runtime.control import Control
 from streamclust.runtime.resources import Resources
 from streamclust.sources.files.parquet import ParquetPart
+from streamclust.sources.sql.where import FilteredPart
 from streamclust.store.files import DataFiles, FileRef
 from streamclust.store.manifest import Segment
 from streamclust.store.model_state import ModelState
@@ -52,17 +53,29 @@ def _check_shared(files: DataFiles) -> None:
 
 
 def read_part(
-    files: DataFiles, part: ParquetPart, first_row: int, roles: Roles, memory: int, may_drop: bool
-) -> tuple[list[Segment], Items, Roles]:
+    files: DataFiles,
+    part: ParquetPart | FilteredPart,
+    first_row: int,
+    roles: Roles,
+    memory: int,
+    may_drop: bool,
+    skip_null_keys: bool,
+) -> tuple[list[Segment], Items, Roles, int]:
     """Spool a part in codes of its own. Returns their names too, and what the read found."""
     _check_shared(files)
     stream = RowStream(
-        part.cursor(), roles.copy(), memory, Control(), rows=first_row, may_drop=may_drop
+        part.cursor(),
+        roles.copy(),
+        memory,
+        Control(),
+        rows=first_row,
+        may_drop=may_drop,
+        skip_null_keys=skip_null_keys,
     )
     with stream, SpoolWriter(files) as writer:
         for encoded in stream:
             writer.add(encoded)
-        return writer.drain(), stream.encoder.items(), stream.roles
+        return writer.drain(), stream.encoder.items(), stream.roles, stream.skipped
 
 
 def recode_part(

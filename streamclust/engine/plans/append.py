@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,7 @@ from streamclust.runtime.arrays import is_text
 from streamclust.runtime.names import listing
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.files.parquet import ParquetCursor
+from streamclust.sources.sql.where import FilteredCursor
 from streamclust.store.manifest import Run, SourceRows
 from streamclust.store.model_state import ModelState
 from streamclust.store.settings import changes_to
@@ -72,12 +74,26 @@ class Append(Refresh):
         same = not changes_to(self.before.settings, context.run.settings)
         if cursor.appends(roles.key) and position is not None and same:
             self._doubt_order(cursor, roles.key)
+            if context.run.read.position is None:
+                context.run.read.skipped = self.before.read.skipped
             read.spool_in_order(context, cursor, roles, start=position)
-            if isinstance(cursor, ParquetCursor) and not roles.key:
-                present = sum(part.rows for part in cursor.parts())
-                self._rows_gone = max(0, context.run.read.spool.rows - present)
+            if not roles.key:
+                self._rows_gone = self._count_gone(cursor)
         else:
             read.spool_in_order(context, cursor, roles, keep=self._above_last(cursor, roles.key))
+
+    def _count_gone(self, cursor: Cursor) -> int:
+        files = cursor.whole if isinstance(cursor, FilteredCursor) else cursor
+        if not isinstance(files, ParquetCursor):
+            return 0
+        if files is cursor:
+            present = sum(part.rows for part in files.parts())
+        elif files.has_all_of(self.before.read.position):
+            return 0
+        else:
+            with closing(self.context.control.ahead(cursor.read([]), cursor.interrupt)) as batches:
+                present = sum(len(batch.data) for batch in batches)
+        return max(0, self.context.run.read.spool.rows - present)
 
     def _doubt_order(self, cursor: Cursor, key: list[str]) -> None:
         if self.context.source._is_database and (

@@ -10,6 +10,7 @@ from streamclust.engine.context import roles_used
 from streamclust.engine.loop import log
 from streamclust.engine.match import Comparison
 from streamclust.engine.plans.fit import Fit
+from streamclust.engine.read import with_skips_of
 from streamclust.engine.signs import Reference
 from streamclust.errors import JobDamagedError
 from streamclust.runtime.names import listing
@@ -184,7 +185,7 @@ class Refresh(Fit):
             "The rows and settings of run %d are unchanged, and so are the labels.", before.number
         )
         kept, run.signs = (
-            replace(before, settings=run.settings, read=rows),
+            replace(before, settings=run.settings, read=with_skips_of(run.read, rows)),
             run.signs or before.signs,
         )
         self._conclude(kept, unchanged=run.base == "result", **self._facts(kept, 0))

@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
@@ -93,6 +94,27 @@ class DatabaseCursor(Cursor):
     def _fetch(self, select: Select) -> Chunks:
         """Stream a statement's rows in chunks, none empty, whose sizes depend on the rows alone."""
 
+    def _condition(self, where: str) -> str:
+        """The user's condition as this database must be given it."""
+        return where
+
+    def restrict(self, where: str) -> None:
+        """Have the database leave out the rows that do not meet a condition. It checks it now."""
+        # The line break ends a comment on the last line.
+        condition = f"({self._condition(where)}\n)"
+        self._relation = replace(self._relation, where=f"{condition} AND 1 = 0")
+        try:
+            list(self._fetch(Select(self._relation.columns[:1])))
+        except BaseException as error:
+            self.close()
+            if isinstance(error, InputError):
+                raise InputError(
+                    f"{error._with_flags} Check --where; the columns are "
+                    f"{listing(self.schema.names)}."
+                ) from error
+            raise
+        self._relation = replace(self._relation, where=condition, rows=None)
+
     @cached_property
     def schema(self) -> pa.Schema:
         return pa.schema(self._field(column) for column in self._relation.columns)
@@ -113,10 +135,12 @@ class DatabaseCursor(Cursor):
             return self._read_in_order(wanted, order, position)
         return self._read_as_stored(wanted)
 
-    def fingerprint(self) -> list[int] | None:
+    def fingerprint(self) -> list[int | str] | None:
         """Rows are renumbered when a file is compacted, so row numbers hold only for one state."""
         by_row_id = not (self.keyed or self.primary_key) and self._relation.row_id is not None
-        return self._file_state if by_row_id else None
+        if not by_row_id or self._file_state is None:
+            return None
+        return [*self._file_state, *filter(None, [self._relation.where])]
 
     @cached_property
     def _file_state(self) -> list[int] | None:

@@ -106,7 +106,7 @@ class DuckdbCursor(DatabaseCursor):
             f"CAST(${i} AS {'VARCHAR' if term.order.startswith('(') else term.column.sql_type})"
             for i, term in enumerate(select.terms[: len(select.after)], 1)
         ]
-        sql = select.sql(self._relation.source, bounds)
+        sql = select.sql(self._relation, bounds)
         by_row_id = [term.column for term in select.terms] == [self._relation.row_id]
         with self._connect() as connection:
             in_order = "SELECT current_setting('preserve_insertion_order')"

@@ -117,6 +117,8 @@ class GenericCursor(ServerCursor):
         rank = sa.func.dense_rank().over(order_by=order)
         values = [rank if c is _RANK else self._from.c[c.name] for c in select.columns]
         statement = sa.select(*(value.label(f"c{i}") for i, value in enumerate(values)))
+        if where := self._relation.where:
+            statement = statement.where(sa.text(where.replace(":", r"\:")))
         nulls = [each.is_(None) for each in order]
         if select.null_keys:
             return statement.where(sa.or_(*nulls))

@@ -24,6 +24,7 @@ from streamclust.sources.database.relation import (
     Relation,
     Select,
     Term,
+    backquoted,
     bare_query,
     subquery,
 )
@@ -125,6 +126,9 @@ class MysqlCursor(ServerCursor):
             for name, field in self._fields.items()
         ]
 
+    def _condition(self, where: str) -> str:
+        return backquoted(where, lambda name: name.lower() in map(str.lower, self._fields))
+
     def _term(self, column: Column, collated: bool) -> Term:
         field, value = self._fields[column.name], column.expression
         if field.type_code == FIELD_TYPE.BIT:
@@ -149,10 +153,10 @@ class MysqlCursor(ServerCursor):
 
     def _fetch(self, select: Select) -> Chunks:
         bounds = list(map(_literal, select.terms, select.after))
-        statement = select.sql(self._relation.source, bounds)
+        statement = select.sql(self._relation, bounds)
         columns = select.columns
         # The server ignores ORDER BY in a subquery, so a query with no key runs as written.
-        as_written = self.table is None and not select.terms
+        as_written = self.table is None and not (select.terms or self._relation.where)
         places = [self._relation.columns.index(column) for column in columns if as_written]
         with self._connect() as connection:
             # Arrow parses the server's text much faster than the driver does.

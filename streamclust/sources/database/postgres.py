@@ -126,7 +126,7 @@ class PostgresCursor(ServerCursor):
                 connection.execute(_STABLE_ORDER)
             # A quoted literal takes the type of whatever it is compared with.
             bounds = [composing.quote(str(mark), connection) for mark in select.after]
-            statement = select.sql(self._relation.source, bounds)
+            statement = select.sql(self._relation, bounds)
             with closing(copy_blocks(connection, statement, self._check_stop)) as blocks:
                 yield from parsed(blocks, select)
 

@@ -7,12 +7,14 @@ from typing import Any
 
 import pyarrow as pa
 
+from streamclust.db.tables import quote
 from streamclust.errors import InputError
 from streamclust.runtime.arrays import Array
 
 #: A key value in a position, in a form that its database reads back exactly.
 Mark = int | str
 
+_QUOTED = re.compile(r"""'[^']*'|`[^`]*`|--[^\n]*|"((?:[^"]|"")*)\"""")
 _QUERY_END = re.compile(r"(;\s*(--[^\n'\"]*\s*)*)+\Z")
 
 
@@ -45,6 +47,8 @@ class Relation:
     rows: int | None = None
     #: The hidden number of each row in a database file.
     row_id: Column | None = None
+    #: The user's condition, in brackets.
+    where: str = ""
 
 
 @dataclass(frozen=True)
@@ -72,15 +76,17 @@ class Select:
     def is_key(self, column: Column) -> bool:
         return any(term.column.name == column.name for term in self.terms)
 
-    def sql(self, source: str, bounds: Sequence[str]) -> str:
+    def sql(self, relation: Relation, bounds: Sequence[str]) -> str:
         """The statement, given a literal or a placeholder for each mark of `after`."""
         selected = ", ".join(f"{c.expression} AS c{i}" for i, c in enumerate(self.columns))
-        sql = f"SELECT {selected} FROM {source} AS t"
+        sql = f"SELECT {selected} FROM {relation.source} AS t"
         nullable = [term.order for term in self.terms if term.column.nullable]
+        conditions = [relation.where] if relation.where else []
         if self.null_keys:
-            return f"{sql} WHERE " + " OR ".join(f"{each} IS NULL" for each in nullable)
+            conditions.append("(" + " OR ".join(f"{each} IS NULL" for each in nullable) + ")")
+            return f"{sql} WHERE " + " AND ".join(conditions)
         order = [term.order for term in self.terms]
-        conditions = [f"{each} IS NOT NULL" for each in nullable]
+        conditions += [f"{each} IS NOT NULL" for each in nullable]
         if bounds:
             # Unlike a comparison of rows, this form seeks in an index on every database.
             above = f"{order[-1]} > {bounds[-1]}"
@@ -98,6 +104,16 @@ def bare_query(query: str) -> str:
     if not bare:
         raise InputError("The query is empty.")
     return bare
+
+
+def backquoted(sql: str, is_name: Callable[[str], bool]) -> str:
+    """With names in backquotes, for a database that may take "Unit Price" for text."""
+
+    def requote(token: re.Match[str]) -> str:
+        name = (token[1] or "").replace('""', '"')
+        return quote(name, "`") if name and is_name(name) else token[0]
+
+    return _QUOTED.sub(requote, sql)
 
 
 def subquery(query: str) -> str:

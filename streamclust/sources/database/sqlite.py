@@ -14,7 +14,14 @@ from streamclust.db.tables import Table, quote
 from streamclust.errors import InputError
 from streamclust.runtime.arrays import Array
 from streamclust.sources.database.cursor import Chunks, DatabaseCursor
-from streamclust.sources.database.relation import Column, Relation, Select, Term, subquery
+from streamclust.sources.database.relation import (
+    Column,
+    Relation,
+    Select,
+    Term,
+    backquoted,
+    subquery,
+)
 from streamclust.sources.database.rows import chunks_of_rows, decimal_type, texts
 
 _DECIMAL = re.compile(r"(?:DECIMAL|NUMERIC)\s*\(\s*(\d+)\s*(?:,\s*(\d+)\s*)?\)")
@@ -98,6 +105,9 @@ class SqliteCursor(DatabaseCursor):
             return None
         return Column(free[0], pa.int64(), f"t.{free[0]}", nullable=False)
 
+    def _condition(self, where: str) -> str:
+        return backquoted(where, lambda _: True)
+
     def _term(self, column: Column, collated: bool) -> Term:
         stored = column.expression if column is self._relation.row_id else f"t.{quote(column.name)}"
         mark = Column(column.name, pa.string(), stored, convert=_marks)
@@ -115,7 +125,7 @@ class SqliteCursor(DatabaseCursor):
             closing(connection.cursor()) as rows,
         ):
             try:
-                rows.execute(select.sql(self._relation.source, bounds), values)
+                rows.execute(select.sql(self._relation, bounds), values)
                 yield from chunks_of_rows(rows.fetchmany, select.columns)
             except sqlite3.OperationalError as error:
                 if not (found := _NOT_UTF8.match(str(error))):

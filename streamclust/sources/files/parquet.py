@@ -126,6 +126,10 @@ class ParquetCursor(Cursor):
         """The position after all the files."""
         return {"read": _pack({file.name: file.stamp for file in self._files})}
 
+    def has_all_of(self, position: Position) -> bool:
+        """Whether the files that were read up to a position are still there, unchanged."""
+        return _unpack(position["read"]).items() <= {(f.name, f.stamp) for f in self._files}
+
     def read(
         self,
         columns: Sequence[str] | None = None,

@@ -1,0 +1,1 @@
+"""SQL over files and data in memory: --where and --query, which DuckDB evaluates."""
