@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from streamclust.explain.clusters import Cluster, ColumnMean, Item
     from streamclust.explain.compare import Comparison
     from streamclust.explain.examples import Example
+    from streamclust.explain.inspection import Inspection
     from streamclust.job import Job
     from streamclust.methods.base import Method
     from streamclust.methods.clope import Clope
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from streamclust.methods.forward import ForwardSearch
     from streamclust.methods.subcad import Subcad
     from streamclust.model import Description, Model
-    from streamclust.oneshot import Clustering, cluster
+    from streamclust.oneshot import Clustering, cluster, inspect
     from streamclust.sources.cursor import Batch, Cursor
     from streamclust.sources.source import Source
     from streamclust.store.manifest import Scan
@@ -52,6 +53,7 @@ __all__ = [
     "Example",
     "ForwardSearch",
     "InputError",
+    "Inspection",
     "Item",
     "Job",
     "JobDamagedError",
@@ -68,6 +70,7 @@ __all__ = [
     "Subcad",
     "cluster",
     "correlations",
+    "inspect",
 ]
 
 _HOMES = {
@@ -79,6 +82,7 @@ _HOMES = {
     "explain.clusters": "Cluster ColumnMean Item",
     "explain.compare": "Comparison",
     "explain.examples": "Example",
+    "explain.inspection": "Inspection",
     "job": "Job",
     "methods.base": "Method",
     "methods.clope": "Clope",
@@ -86,7 +90,7 @@ _HOMES = {
     "methods.forward": "ForwardSearch",
     "methods.subcad": "Subcad",
     "model": "Description Model",
-    "oneshot": "Clustering cluster",
+    "oneshot": "Clustering cluster inspect",
     "sources.cursor": "Batch Cursor",
     "sources.source": "Source",
     "store.manifest": "Scan",

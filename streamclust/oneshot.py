@@ -1,4 +1,4 @@
-"""`cluster`: one call, with no job folder to look after."""
+"""`cluster` and `inspect`: one call each, with no job folder to look after."""
 
 import os
 import tempfile
@@ -11,11 +11,14 @@ from typing import Any
 import pyarrow as pa
 
 from streamclust.engine.options import OptionArguments
+from streamclust.engine.preview import preview
 from streamclust.errors import InputError
+from streamclust.explain.inspection import Inspection
 from streamclust.explain.report import write_report
 from streamclust.job import Job
 from streamclust.methods.base import Labels, Method
 from streamclust.model import Description, Model
+from streamclust.runtime.control import Control
 from streamclust.runtime.names import suggestion
 from streamclust.runtime.text import visible
 from streamclust.sources.source import Source
@@ -125,6 +128,40 @@ def cluster(source: Source | Any, method: Method | None = None, **options: Any) 
         return Clustering(labels, labelled.drop_columns("cluster"), job.describe())
 
 
+def inspect(source: Source | Any, **options: Any) -> Inspection:
+    """Look at a source's first rows, and say how it is best read. Nothing is written.
+
+    Args:
+        source: A `Source`, or anything that one takes but a stream that can be read only once.
+        table, query, where, skip_null_keys: Which rows to read, as for `Source`.
+        key, item, columns, exclude: Which columns identify a row and hold its items, likewise.
+        split, separator, matrix, attributes: Other shapes of rows, likewise.
+        baskets, no_header, header_rows, delimiter, encoding: How to read a text file, likewise.
+        missing, min_support, bin: How values become items, likewise.
+        numeric, categorical, decimal: Which columns are numbers and how they are written, likewise.
+
+    Returns:
+        An `Inspection`, whose `source` has these options and those that the rows call for.
+
+    Example:
+        >>> import pyarrow as pa
+        >>> lines = pa.table({"order": [1, 1, 2, 2, 3, 3], "item": list("abcdab")})
+        >>> found = sc.inspect(lines)
+        >>> found.suggested
+        ['--key', 'order', '--item', 'item']
+        >>> sc.cluster(found.source, sc.Clope(1.5)).labels.tolist()
+        [0, 1, 0]
+    """
+    for name in options:
+        if name not in _OF_SOURCE:
+            raise InputError(f"There is no option {name!r}.{suggestion(name, _OF_SOURCE)}")
+    return Inspection._of(preview(_source(source, options), Control()))
+
+
+def _source(data: Source | Any, options: dict[str, Any]) -> Source:
+    return replace(data, **options) if isinstance(data, Source) else Source(data, **options)
+
+
 @contextmanager
 def finished_job(data: Source | Any, method: Method | None, **options: Any) -> Iterator[Job]:
     """A job that has run in a temporary folder, which goes when the block ends."""
@@ -138,8 +175,7 @@ def finished_job(data: Source | Any, method: Method | None, **options: Any) -> I
             )
             raise InputError(f"There is no option {name!r}.{hint}")
     shape = {name: options.pop(name) for name in _OF_SOURCE if name in options}
-    source = replace(data, **shape) if isinstance(data, Source) else Source(data, **shape)
     with tempfile.TemporaryDirectory(prefix="streamclust-") as folder:
-        job = Job(Path(folder, "job"), source, method, **options)
+        job = Job(Path(folder, "job"), _source(data, shape), method, **options)
         job.run()
         yield job

@@ -72,6 +72,8 @@ def parameters(value):
     for name, parameter in inspect.signature(value).parameters.items():
         if parameter.kind is not parameter.VAR_KEYWORD:
             names.add(name)
+        elif value is sc.inspect:
+            names |= parameters(sc.Source) - {"data"}
         elif value is sc.cluster:
             names |= parameters(sc.Source) | parameters(sc.Job)
             names -= {"data", "path", *streamclust.oneshot._OF_LASTING_JOBS}

@@ -8,16 +8,17 @@ import traceback
 from collections.abc import Sequence
 from contextlib import suppress
 
-from streamclust.cli import correlations, describe, fit, predict, report, results, save, status
+from streamclust.cli import correlations, describe, fit, inspect, predict, report, results, save, status
 from streamclust.cli.arguments import Parser
 from streamclust.cli.terminal import say, secure_streams, show_json, without_passwords
 from streamclust.errors import StreamclustError
 from streamclust.runtime.version import VERSION
 
-_COMMANDS = (fit, status, results, describe, report, predict, save, correlations)
+_COMMANDS = (inspect, fit, status, results, describe, report, predict, save, correlations)
 
 _EXAMPLES = """\
 examples:
+  streamclust inspect orders.parquet
   streamclust fit orders.parquet --key order_id --item sku --job jobs/orders --output labels.csv
   streamclust describe jobs/orders
   streamclust fit --help
@@ -50,6 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = None
     try:
         arguments = build_parser().parse_args(argv)
+        for flag in getattr(arguments, "repeated", ()):
+            say(f"warning: {flag} takes one value and was given several. Only the last counts.")
         code: int = arguments.run(arguments)
     except KeyboardInterrupt:
         code = 130

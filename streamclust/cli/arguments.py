@@ -15,12 +15,22 @@ if TYPE_CHECKING:
 Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
 
 
+class _Single(argparse._StoreAction):
+    """Notes, in `repeated`, a flag whose value overrides another."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        if getattr(namespace, self.dest, None) not in (None, values):
+            vars(namespace).setdefault("repeated", {})[self.option_strings[-1]] = None
+        super().__call__(parser, namespace, values, option_string)
+
+
 class Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         # With abbreviations, each new flag could break somebody's script.
         super().__init__(
             formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **settings
         )
+        self.register("action", None, _Single)
         # So that "-r -1e3" and "-r -inf" get the message about their value.
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf$|nan$)")
 
@@ -134,6 +144,27 @@ def add_source(parser: Parser, *, baskets: bool = True, choose_columns: bool = T
     text.add_argument("--encoding", metavar="NAME", help="such as cp1252 (default: detected)")
     text.add_argument(
         "--decimal", metavar="point|comma", help="the decimal mark in 1,234 (default: detected)"
+    )
+
+
+def add_values(parser: Parser) -> None:
+    items = parser.add_argument_group("items and numbers")
+    add_missing(items)
+    items.add_argument(
+        "--min-support",
+        metavar="SHARE",
+        type=float,
+        help="drop items that fewer rows hold, such as 0.001",
+    )
+    several: dict[str, Any] = {"metavar": "A,B", "type": names, "action": "extend"}
+    items.add_argument("--numeric", **several, help="cluster these columns as numbers")
+    items.add_argument("--categorical", **several, help="make an item of each value of these")
+    items.add_argument(
+        "--bin",
+        metavar="COL",
+        type=names,
+        action="extend",
+        help="cut a number into quartiles; repeatable",
     )
 
 

@@ -2,11 +2,11 @@
 
 import argparse
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from streamclust.cli import arguments as shared
 from streamclust.cli.progress import EXIT_STATUSES, say_paused, watched
-from streamclust.cli.terminal import show, show_json, table
+from streamclust.cli.terminal import say, show, show_json, table
 from streamclust.engine.options import THRESHOLDS, OptionArguments
 from streamclust.errors import InputError
 from streamclust.methods.registry import CLASSES, method_class
@@ -45,26 +45,7 @@ def register(commands: shared.Commands) -> None:
     parser.add_argument("--job", metavar="DIR", required=True, help="the folder that keeps the job")
     shared.add_json(parser)
     shared.add_source(parser)
-
-    items = parser.add_argument_group("items and numbers")
-    shared.add_missing(items)
-    items.add_argument(
-        "--min-support",
-        metavar="SHARE",
-        type=float,
-        help="drop items that fewer rows hold, such as 0.001",
-    )
-    several: dict[str, Any] = {"metavar": "A,B", "type": shared.names, "action": "extend"}
-    items.add_argument("--numeric", **several, help="cluster these columns as numbers")
-    items.add_argument("--categorical", **several, help="make an item of each value of these")
-    items.add_argument(
-        "--bin",
-        metavar="COL",
-        type=shared.names,
-        action="extend",
-        help="cut a number into quartiles; repeatable",
-    )
-
+    shared.add_values(parser)
     _add_method(parser.add_argument_group("method"))
 
     stopping = parser.add_argument_group("stopping")
@@ -180,7 +161,9 @@ def run(arguments: argparse.Namespace) -> int:
         from streamclust.job import Job
 
         options = shared.given(arguments, *OptionArguments.__annotations__)
-        options["thresholds"] = dict(arguments.thresholds or ())
+        options["thresholds"] = dict(pairs := arguments.thresholds or ())
+        if len(set(pairs)) > len(options["thresholds"]):
+            say("warning: --thresholds gives one name several shares. Only the last counts.")
         source, method = shared.source_of(arguments), _method(arguments)
         job = Job(
             arguments.job,

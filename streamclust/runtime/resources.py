@@ -40,6 +40,8 @@ class Resources:
     scratch: Path | None = None
     #: A Dask scheduler's address, or a client.
     scheduler: Any = None
+    #: Set if only about so many rows are wanted, in any order, which spares a database a sort.
+    sample_rows: int | None = None
 
     def for_task(self) -> "Resources":
         """What one task on a worker may use."""

@@ -131,7 +131,7 @@ class DatabaseCursor(Cursor):
         if not order and self._relation.row_id is not None:
             order = [self._relation.row_id]
         self._stop.clear()
-        if order:
+        if order and not self._resources.sample_rows:
             return self._read_in_order(wanted, order, position)
         return self._read_as_stored(wanted)
 

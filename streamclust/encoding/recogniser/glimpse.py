@@ -1,0 +1,135 @@
+"""A source's first rows as text, in the form that the recogniser's tests share."""
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from streamclust.encoding.head import Head
+from streamclust.encoding.values import Array
+from streamclust.runtime.arrays import is_list, value_type
+
+#: So many rows are looked at, or of a wide table as many as have so many cells.
+ROWS, _CELLS, _LEAST_ROWS = 20_000, 200_000, 100
+#: Of a column's different values, so many say what they all are like.
+_TELLING = 200
+#: No name, code or list of them needs more characters to be known by.
+_LONGEST = 2_000
+
+_NUMBER = re.compile(r"[-+(]?[$€£¥]? ?-?(\d[\d.,' ]*|\.\d+)([eE][-+]?\d+)? ?[%$€£¥)]?")
+_WHOLE = re.compile(r"\d+(\.0+)?")
+_MOMENT = re.compile(
+    r"(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4}"
+    r"|[A-Za-z]{3,9}\.? \d\d?, \d{4})([ T,].*)?|\d\d?:\d\d.{0,16}"
+)
+_ID_WORDS = {"id", "key", "no", "nr", "number", "uuid", "guid", "ref", "code"}
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    #: The different values, and each row's place among them, or -1 if it has none.
+    values: list[str]
+    codes: NDArray[np.int64]
+
+    @cached_property
+    def filled(self) -> int:
+        return int(np.count_nonzero(self.codes >= 0))
+
+    @cached_property
+    def counts(self) -> NDArray[np.int64]:
+        return np.bincount(self.codes[self.codes >= 0], minlength=len(self.values))
+
+    @cached_property
+    def words(self) -> list[str]:
+        """Those of its name, whether that is written CustomerID or customer_id."""
+        return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name).lower())
+
+    @cached_property
+    def is_number(self) -> bool:
+        return self.share(_NUMBER.fullmatch) >= 0.8 and not self.is_moment
+
+    @cached_property
+    def is_whole(self) -> bool:
+        return self.share(_WHOLE.fullmatch) >= 0.8
+
+    @cached_property
+    def is_moment(self) -> bool:
+        # 2024.5 is no month.
+        return self.share(lambda v: _MOMENT.fullmatch(v) and not _is_decimal(v)) >= 0.8
+
+    @property
+    def is_word(self) -> bool:
+        return bool(self.values) and not (self.is_number or self.is_moment)
+
+    @property
+    def may_be_code(self) -> bool:
+        return self.is_word or self.is_whole
+
+    @property
+    def is_named_as_id(self) -> bool:
+        return bool(self.words) and self.words[-1] in _ID_WORDS
+
+    @property
+    def is_unique(self) -> bool:
+        return len(self.values) == len(self.codes) > 1
+
+    def share(self, test: Callable[[str], object]) -> float:
+        """Of the different values, those that pass the test."""
+        some = self.values[:_TELLING]
+        return sum(bool(test(value)) for value in some) / max(1, len(some))
+
+    def cells(self, most: int) -> list[str]:
+        """The first that are filled."""
+        return [self.values[code] for code in self.codes[self.codes >= 0][:most]]
+
+    def pairs(self, other: "Column") -> int:
+        """How many different pairs of values the two have, in the rows where this has one."""
+        both = self.codes * (len(other.values) + 1) + other.codes + 1
+        return len(np.unique(both[self.codes >= 0]))
+
+    def decides(self, other: "Column") -> bool:
+        """Whether rows that are alike in this column are nearly always alike in the other."""
+        return self.pairs(other) - len(self.values) <= 0.1 * (self.filled - len(self.values))
+
+
+@dataclass(frozen=True)
+class Glimpse:
+    rows: int
+    columns: list[Column]
+    #: The columns whose type is a list.
+    lists: list[str]
+
+    @classmethod
+    def of(cls, head: Head, texts: Callable[[Array], Array]) -> "Glimpse":
+        """`texts` turns cells into text, or into NULL where they are missing."""
+        columns, lists = [], []
+        for names, strip in head.strips():
+            pieces = list(strip)
+            for name in names if pieces else ():
+                kind = value_type(pieces[0][name].type)
+                if not pa.types.is_nested(kind):
+                    columns.append(_column(name, (texts(piece[name]) for piece in pieces)))
+                elif is_list(kind) and not pa.types.is_nested(kind.field(0).type):
+                    lists.append(name)
+        return cls(min(head.rows, head.wanted), columns, lists)
+
+
+def rows_wanted(columns: int) -> int:
+    return max(_LEAST_ROWS, min(ROWS, _CELLS // max(1, columns)))
+
+
+def _column(name: str, pieces: Iterable[Array]) -> Column:
+    cut = [pc.utf8_slice_codeunits(piece, 0, _LONGEST) for piece in pieces]
+    coded = pa.concat_arrays(cut).dictionary_encode()
+    codes = coded.indices.fill_null(-1).to_numpy().astype(np.int64)
+    return Column(name, coded.dictionary.to_pylist(), codes)
+
+
+def _is_decimal(text: str) -> bool:
+    return text.replace(".", "", 1).isdecimal()
