@@ -1,5 +1,6 @@
 """Turns batches of a source into batches of item codes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,9 +13,11 @@ from numpy.typing import NDArray
 from streamclust._ext.dictionary import Dictionary
 from streamclust._ext.rows import resized
 from streamclust._ext.vocabulary import Vocabulary
+from streamclust.encoding import matrix
 from streamclust.encoding.dictionaries import ColumnIndexer, dictionary_of
 from streamclust.encoding.items import Items
 from streamclust.encoding.keys import key_columns
+from streamclust.encoding.lists import lists_in
 from streamclust.encoding.numbers import ClusteringReader, NumberReader, Numbers
 from streamclust.encoding.roles import Roles
 from streamclust.encoding.values import Array
@@ -26,10 +29,13 @@ MOST_ITEMS_A_BASKET = 1_000_000
 #: A refresh holds a few copies of the vocabulary, and the features of two models beside them.
 _VOCABULARY_SHARE = 5
 
+#: Where each row's codes start, and the codes.
+_Part = tuple[NDArray[np.int32], NDArray[np.uint32]]
+
 
 @dataclass(frozen=True)
 class Encoded:
-    """Encoded rows; or lines not yet grouped, each as a row of at most one item."""
+    """Encoded rows; or lines not yet grouped, each as a row of its item and attributes."""
 
     #: A list of codes for each row.
     items: Array
@@ -81,18 +87,21 @@ class Encoder:
 
     def forget(self, known: Items | None) -> None:
         """Go back to knowing only these items."""
-        roles = self.roles
         self.vocabulary = Vocabulary()  # first, so that the old one is gone before the new grows
         if known is not None:
             check_room(len(known), self._memory, len(known.to_buffers()[1]))
             self.vocabulary = known.to_vocabulary()
-        columns = roles.columns if roles.item is None else [roles.item]
-        self._indexers = {
-            name: ColumnIndexer(j, roles.gaps, tidy=roles.tidy) for j, name in enumerate(columns)
-        }
+        self._indexers = self._new_indexers()
+
+    def _new_indexers(self) -> dict[str, ColumnIndexer]:
+        roles = self.roles
+        places = dict.fromkeys(() if roles.matrix else roles.basket_columns, 0)
+        first, gaps = len(roles.places) - len(roles.columns), roles.gaps
+        places |= {name: j for j, name in enumerate(roles.columns, first)}
+        return {name: ColumnIndexer(j, gaps, tidy=roles.tidy) for name, j in places.items()}
 
     def items(self) -> Items:
-        return Items.from_vocabulary(self.vocabulary, self.roles.columns)
+        return Items.from_vocabulary(self.vocabulary, self.roles.places)
 
     def take_in(self, items: Items) -> NDArray[np.uint32]:
         """Add the items that another encoder met, in its order, and return their codes here."""
@@ -119,20 +128,65 @@ class Encoder:
         check_basket(int(np.diff(ends).max(initial=0)))
         return self._lists(ends, codes)
 
+    def gathered(
+        self, rows: NDArray[np.integer], codes: NDArray[np.integer], names: Items, count: int
+    ) -> Array:
+        """So many rows from pairs of a row and a code of `names`, in any order.
+
+        New items get their codes by row, then by column, then by text, as everywhere.
+        """
+        first = np.full(len(names), count, np.int64)
+        np.minimum.at(first, codes, rows)
+        used = np.flatnonzero(first < count)
+        met = pa.table([first[used], names.column_of[used], names.values.take(used)], list("abc"))
+        used = used[np.asarray(pc.sort_indices(met, [(name, "ascending") for name in "abc"]))]
+        own = np.zeros(len(names), np.int64)
+        own[used] = self.take_in(Items((), names.column_of[used], names.values.take(used)))
+        pairs = np.sort(rows.astype(np.int64, copy=False) << 32 | own[codes])
+        pairs = pairs[np.diff(pairs, prepend=-1) > 0]
+        ends = np.searchsorted(pairs, np.arange(count + 1) << 32).astype(np.int32)
+        check_basket(int(np.diff(ends).max(initial=0)))
+        return self._lists(ends, pairs.astype(np.uint32))
+
     def _items(self, batch: pa.RecordBatch) -> Array:
         roles = self.roles
-        if roles.item is not None and not roles.lines:
-            lists: Array = batch[roles.item]
-            starts = np.zeros(len(lists) + 1, np.int64)
-            np.cumsum(pc.list_value_length(lists).fill_null(0).to_numpy(), out=starts[1:])
-            return self.baskets(starts, *self._indexers[roles.item].split(lists.flatten()))
+        if (roles.wide or roles.lines) and not roles.split:
+            return self._lists(*self._cells(batch))
+        if not (roles.columns or (roles.more_items and not roles.matrix)):
+            [(ends, codes)] = self._parts(batch, self.vocabulary, self._indexers)
+            check_basket(int(np.diff(ends).max(initial=0)))
+            return self._lists(ends, codes)
+        # Encoded part after part, items would get codes that depend on where batches end.
+        local, places, found = Vocabulary(), [], []
+        for ends, codes in self._parts(batch, local, self._new_indexers()):
+            places.append(np.repeat(np.arange(len(batch)), np.diff(ends)))
+            found.append(codes.copy())
+        names = Items.from_vocabulary(local, ())
+        return self.gathered(np.concatenate(places), np.concatenate(found), names, len(batch))
+
+    def _parts(
+        self, batch: pa.RecordBatch, vocabulary: Vocabulary, indexers: dict[str, ColumnIndexer]
+    ) -> Iterator[_Part]:
+        """The items of a matrix, or of each column in turn. The next part overwrites the last."""
+        roles = self.roles
+        if roles.matrix:
+            names = dictionary_of(0, pa.array(roles.basket_columns, pa.string()), tidy=True)
+            columns = batch.select(roles.basket_columns).columns
+            starts, indices = matrix.baskets_in(columns, roles.gaps)
+            yield vocabulary.encode_lists(starts, names, indices)
+        for name, indexer in indexers.items():
+            if name not in roles.left_out:
+                starts, values = lists_in(batch[name], name, roles.forms.get(name))
+                yield vocabulary.encode_lists(starts, *indexer.split(values))
+
+    def _cells(self, batch: pa.RecordBatch) -> _Part:
         split = [
             indexer.split(batch[name])
             for name, indexer in self._indexers.items()
-            if name not in roles.left_out
+            if name not in self.roles.left_out
         ]
         dictionaries, indices = [each[0] for each in split], [each[1] for each in split]
-        return self._lists(*self.vocabulary.encode_table(dictionaries, indices, len(batch)))
+        return self.vocabulary.encode_table(dictionaries, indices, len(batch))
 
     def _lists(self, ends: NDArray[np.int32], codes: NDArray[np.uint32]) -> Array:
         self._check_limits()
@@ -170,5 +224,5 @@ def check_basket(size: int) -> None:
     if size > MOST_ITEMS_A_BASKET:
         raise InputError(
             f"A basket has over {MOST_ITEMS_A_BASKET:,} distinct items, which is the limit. Check "
-            "that --key and --item name the right columns."
+            "that --key, --item and --split name the right columns."
         )

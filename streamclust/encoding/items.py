@@ -17,6 +17,8 @@ from streamclust.errors import InputError
 UNKNOWN = -1
 #: ...and for one that it was never meant to have.
 IGNORED = -2
+#: The column of a basket's items, where attributes have columns beside it.
+BASKET = ""
 
 
 @dataclass(frozen=True)
@@ -78,9 +80,8 @@ class Items:
         values: list[str] = self.values.take(pa.array(codes)).to_pylist()
         if not self.columns:
             return values
-        return [
-            f"{self.columns[j]}={v}" for j, v in zip(self.column_of[codes], values, strict=True)
-        ]
+        heads = [name and f"{name}=" for name in self.columns]
+        return [heads[j] + v for j, v in zip(self.column_of[codes], values, strict=True)]
 
     def of_column(self, column: int) -> Array:
         return self.values.filter(pa.array(self.column_of == column))
@@ -109,9 +110,10 @@ class Items:
         return codes
 
     def _columns_in(self, columns: Sequence[str]) -> NDArray[np.int32]:
-        if not self.columns:
+        if not (self.columns or columns):
             return self.column_of
+        own, columns = self.columns or [BASKET], columns or [BASKET]
         place = {name.casefold(): j for j, name in enumerate(columns)}
         place |= {name: j for j, name in enumerate(columns)}
-        found = [place.get(name, place.get(name.casefold(), -1)) for name in self.columns]
+        found = [place.get(name, place.get(name.casefold(), -1)) for name in own]
         return np.array(found, np.int32)[self.column_of]

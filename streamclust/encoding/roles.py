@@ -1,17 +1,21 @@
 """Which columns of a source are the key, the items, the numbers and the classes to be unlike."""
 
+import csv
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pyarrow as pa
 
+from streamclust.encoding.items import BASKET
+from streamclust.encoding.lists import ListForm
 from streamclust.encoding.notation import NumberColumn
 from streamclust.encoding.values import Array, as_text, without_missing
 from streamclust.errors import InputError
 from streamclust.runtime.arrays import is_list, is_number, is_text, value_type
 from streamclust.runtime.names import listing, resolve
 from streamclust.sources.cursor import MOST_COLUMNS, Cursor
-from streamclust.sources.source import Source
+from streamclust.sources.source import Source, as_names
 from streamclust.sources.tidy import BLANKS, composed, tidied
 
 #: The reason for a role that --numeric or --categorical gave.
@@ -30,7 +34,8 @@ class Roles:
     #: For baskets: the item column, and whether it has one line an item and not a list a row.
     item: str | None = None
     lines: bool = False
-    #: For a wide table: the columns whose values are items, and those cut into ranges.
+    #: Of a wide table, or a basket's attributes: those whose values are items, and those cut
+    #: into ranges.
     columns: list[str] = field(default_factory=list)
     binned: list[str] = field(default_factory=list)
     #: The columns that go to the method as numbers.
@@ -53,10 +58,31 @@ class Roles:
     written: dict[str, NumberColumn] = field(default_factory=dict)
     #: The numeric columns that the source no longer has. They keep their place, without values.
     absent: list[str] = field(default_factory=list)
+    #: For baskets in several columns: those after `item`, and whether their names are the items.
+    more_items: list[str] = field(default_factory=list)
+    matrix: bool = False
+    #: The columns whose cells are lists, the --separator if it was given, and how each is written.
+    split: list[str] = field(default_factory=list)
+    separator: str | None = None
+    forms: dict[str, ListForm] = field(default_factory=dict)
 
     @property
     def wide(self) -> bool:
         return self.item is None
+
+    @property
+    def basket_columns(self) -> list[str]:
+        return [] if self.item is None else [self.item, *self.more_items]
+
+    @property
+    def places(self) -> list[str]:
+        """The columns that items lie in, as `Items` numbers them."""
+        beside = self.item is not None and bool(self.columns or self.binned)
+        return [BASKET] * beside + self.columns
+
+    @property
+    def used_places(self) -> list[str]:
+        return [name for name in self.places if name not in self.left_out]
 
     @property
     def item_columns(self) -> list[str]:
@@ -103,10 +129,10 @@ class Roles:
     def copy(self) -> "Roles":
         """For another read, which has met nothing yet."""
         written = {name: column.unread() for name, column in self.written.items()}
-        return replace(self, left_out=dict(self.left_out), written=written)
+        return replace(self, left_out=dict(self.left_out), written=written, forms=dict(self.forms))
 
     def needed(self) -> list[str]:
-        items = self.item_columns if self.item is None else [self.item]
+        items = [*self.basket_columns, *self.item_columns]
         numbers = [name for name in self.number_columns if name not in self.absent]
         return list(dict.fromkeys([*self.key, *items, *numbers, *self.unlike_columns]))
 
@@ -132,33 +158,63 @@ def roles_of(
 
     The method takes only numbers if `numeric`, numbers beside items if `mixed`, and else items.
     """
-    roles = _rows_of(source, cursor)
-    roles.mixed = mixed and roles.wide
-    roles.unlike_jobs = list(unlike_jobs)
-    roles.unlike_columns = columns_named(unlike_columns, cursor, "column or job folder")
+    unlike = columns_named(unlike_columns, cursor, "column or job folder")
+    roles = _rows_of(source, cursor, unlike)
+    roles.mixed = mixed and (roles.wide or bool(source.attributes))
+    roles.unlike_columns, roles.unlike_jobs = unlike, list(unlike_jobs)
+    _refuse_misfits(roles, source, numeric)
     if roles.wide:
         _choose_columns(roles, source, cursor, numeric)
-    elif source.columns or source.exclude or source.bin or numeric:
-        raise InputError(
-            "--columns, --exclude, --bin and the Gaussian kernel are for wide tables, and this "
-            "source is read as baskets."
+    elif source.attributes:
+        _choose_columns(
+            roles, replace(source, columns=source.attributes, exclude=()), cursor, False
         )
-    elif source.numeric or source.categorical:
-        raise InputError(
-            "--numeric and --categorical are for wide tables, and this source is read as baskets."
-        )
-    elif roles.item in roles.unlike_columns:
-        raise InputError(f"The column {roles.item!r} cannot be both --item and --unlike.")
+    _refuse_unused_lists(roles)
     refuse_twins(roles, cursor)
     return roles
 
 
+def _refuse_misfits(roles: Roles, source: Source, numeric: bool) -> None:
+    """The options that mean nothing for this shape."""
+    if source.separator is not None and not (source.split and source.separator):
+        raise InputError("--separator needs some text, and --split to name the columns of lists.")
+    if numeric and (source.split or not roles.wide):
+        raise InputError(
+            "The Gaussian kernel is for wide tables of numbers, and this source is read as "
+            "baskets or lists. Leave out --kernel gaussian."
+        )
+    if roles.wide:
+        if source.attributes:
+            raise InputError(
+                "--attributes are the columns beside a basket's items, so give --item or --matrix "
+                "too. For a wide table, choose columns with --columns."
+            )
+    elif (source.columns or source.exclude) and not roles.matrix:
+        raise InputError(
+            "--columns and --exclude are for wide tables, and this source is read as baskets. "
+            "Name the columns to use beside the items with --attributes."
+        )
+    elif (source.bin or source.numeric or source.categorical) and not source.attributes:
+        raise InputError(
+            "--bin, --numeric and --categorical are for wide tables, and this source is read as "
+            "baskets. Name their columns with --attributes too."
+        )
+    for name in set(roles.basket_columns).intersection(roles.unlike_columns):
+        raise InputError(f"The column {name!r} cannot be both --item and --unlike.")
+
+
+def _refuse_unused_lists(roles: Roles) -> None:
+    used = {*roles.columns, *(() if roles.matrix else roles.basket_columns)}
+    if unused := [name for name in roles.split if name not in used]:
+        cure = "take it out of --split" if roles.wide else "name it with --item or --attributes too"
+        raise InputError(
+            f"--split names {listing(unused)}, whose values are not read as items here; {cure}."
+        )
+
+
 def roles_like(fitted: Roles, source: Source, cursor: Cursor) -> Roles:
     """How to read other rows for a model. What `source` leaves unsaid is as it was for the fit."""
-    known = {name.casefold() for name in cursor.schema.names}
-    key = source.key or (fitted.key if {k.casefold() for k in fitted.key} <= known else ())
-    item = source.item or (None if cursor.basket_column else fitted.item)
-    rows = _rows_of(replace(source, key=key, item=item, baskets=False), cursor)
+    rows = _rows_of(_shaped_like(fitted, source, cursor), cursor)
     if rows.wide != fitted.wide:
         kinds = ("baskets", "a wide table")
         raise InputError(
@@ -167,7 +223,7 @@ def roles_like(fitted: Roles, source: Source, cursor: Cursor) -> Roles:
         )
     present = spellings(fitted.numeric, cursor.schema.names)
     # Numbers beside items may be gone, so long as something is left to go by.
-    spared = fitted.mixed and bool(present or fitted.item_columns or fitted.binned)
+    spared = fitted.mixed and bool(present or fitted.item_columns or fitted.binned or fitted.item)
     absent = [name for name in fitted.numeric if spared and name not in present]
     roles = replace(
         rows,
@@ -179,14 +235,45 @@ def roles_like(fitted: Roles, source: Source, cursor: Cursor) -> Roles:
         missing=sorted({*fitted.missing, *rows.missing}),
         tidy=fitted.tidy,
     )
+    if source.separator and not roles.split:
+        raise InputError("--separator needs --split to name the columns of lists.")
+    _refuse_unused_lists(roles)
     refuse_twins(roles, cursor)
     return roles
+
+
+def _shaped_like(fitted: Roles, source: Source, cursor: Cursor) -> Source:
+    names = cursor.schema.names
+    has_key = len(spellings(fitted.key, names)) == len(fitted.key)
+    others = [*spellings(fitted.item_columns + fitted.number_columns, names).values()]
+    split = [name for name in fitted.split if name in fitted.item_columns]
+    shape: dict[str, Any] = {}
+    if fitted.matrix and not (source.item or cursor.basket_column):
+        # A product that nobody bought has no column in a matrix of other rows.
+        own = set(names).intersection(fitted.basket_columns)
+        if not own:
+            raise InputError(
+                f"The model was fitted on a matrix of {listing(fitted.basket_columns)}, and "
+                f"{cursor.name} has no such column. For baskets in another shape, give --item."
+            )
+        shape = {"matrix": True, "columns": sorted(own), "exclude": ()}
+    elif not (source.item or source.matrix or cursor.basket_column):
+        shape, split = {"item": fitted.basket_columns}, fitted.split
+    return replace(
+        source,
+        key=source.key or (fitted.key if has_key else ()),
+        split=[*source.split, *split],
+        attributes=others,
+        baskets=False,
+        **shape,
+    )
 
 
 def columns_named(names: Sequence[str], cursor: Cursor, kind: str = "column") -> list[str]:
     """The source's own spelling of each name."""
     known = cursor.schema.names
-    found = [resolve(name, known, kind=kind, where=cursor.name) for name in names]
+    exact = set(known)
+    found = [n if n in exact else resolve(n, known, kind=kind, where=cursor.name) for n in names]
     return list(dict.fromkeys(found))
 
 
@@ -194,18 +281,60 @@ def _type(cursor: Cursor, name: str) -> pa.DataType:
     return value_type(cursor.schema.field(cursor.schema.names.index(name)).type)
 
 
-def _rows_of(source: Source, cursor: Cursor) -> Roles:
-    """The key, and the item column if there is one."""
+def _item_columns(source: Source, cursor: Cursor) -> list[str]:
+    """A,B names two columns, unless one has that very name."""
+    names, known = [], {name.strip().casefold() for name in cursor.schema.names}
+    for name in as_names(source.item or ()):
+        whole = name.strip().casefold() in known or "\n" in name or "\r" in name
+        names += [name] if whole else next(csv.reader([name], skipinitialspace=True)) or [name]
+    if not names and cursor.basket_column:
+        return [cursor.basket_column]
+    return columns_named(names, cursor)
+
+
+def matrix_columns(source: Source, cursor: Cursor, taken: Iterable[str]) -> list[str]:
+    """Those that are chosen and have no other role."""
+    if source.item or cursor.basket_column:
+        raise InputError(
+            "--matrix makes each column an item, so it cannot go with --item or a source of "
+            "baskets. Choose its columns with --columns or --exclude."
+        )
+    others = [*source.attributes, *source.numeric, *source.categorical, *source.bin]
+    taken = {*taken, *columns_named([*source.exclude, *others], cursor)}
+    named = set(columns_named(source.columns, cursor) or cursor.schema.names)
+    chosen = [name for name in cursor.schema.names if name in named and name not in taken]
+    if not chosen:
+        raise NoColumnsError(f"No column of {cursor.name} is left to be an item of --matrix.")
+    return chosen
+
+
+def _rows_of(source: Source, cursor: Cursor, unlike: Sequence[str] = ()) -> Roles:
+    """The key, the columns of a basket's items if there are any, and the columns of lists."""
     named = columns_named(source.key, cursor)
     roles = Roles(key=named or list(cursor.primary_key), missing=list(source.missing), tidy=True)
-    roles.item = columns_named([source.item], cursor)[0] if source.item else cursor.basket_column
-    if roles.item is not None:
-        kind = _type(cursor, roles.item)
-        roles.lines = not is_list(kind)
-        if pa.types.is_nested(kind.field(0).type if is_list(kind) else kind):
-            raise InputError(f"The column {roles.item!r} holds {kind}, which cannot be items.")
-        if roles.item in named:
-            raise InputError(f"The column {roles.item!r} cannot be both --key and --item.")
+    roles.split, roles.separator = columns_named(source.split, cursor), source.separator
+    roles.matrix = source.matrix
+    if source.matrix:
+        items = matrix_columns(source, cursor, [*roles.key, *unlike])
+    else:
+        items = _item_columns(source, cursor)
+    _refuse_too_many(len(items), cursor)
+    kinds = {column.name: value_type(column.type) for column in cursor.schema}
+    for name in [*items, *roles.split]:
+        kind = kinds[name]
+        if pa.types.is_nested(
+            kind.field(0).type
+            if is_list(kind) and not (roles.matrix and name not in roles.split)
+            else kind
+        ):
+            cure = " Leave it out with --exclude." * roles.matrix
+            raise InputError(f"The column {name!r} holds {kind}, which cannot be items.{cure}")
+        if name in named and name in items:
+            raise InputError(f"The column {name!r} cannot be both --key and --item.")
+    if items:
+        roles.item, *roles.more_items = items
+        several = roles.matrix or roles.more_items or roles.item in roles.split
+        roles.lines = not (several or is_list(kinds[items[0]]))
     if roles.lines and not named:
         # Of a primary key such as (order, product), the rest names the basket.
         roles.key = [name for name in roles.key if name != roles.item]
@@ -230,7 +359,13 @@ def _rows_of(source: Source, cursor: Cursor) -> Roles:
 def _choose_columns(roles: Roles, source: Source, cursor: Cursor, numeric: bool) -> None:
     roles.binned = columns_named(source.bin, cursor)
     named, excluded = columns_named(source.columns, cursor), columns_named(source.exclude, cursor)
-    taken = {*roles.key, *roles.unlike_columns, *excluded}
+    taken = {*roles.key, *roles.unlike_columns, *excluded, *roles.basket_columns}
+    option = "--columns" if roles.wide else "--attributes"
+    if not roles.wide and (clash := taken.intersection(named)):
+        raise InputError(
+            f"--attributes names {listing(sorted(clash))}, which is the key, --item or --unlike "
+            "already. A column has one role."
+        )
     if clash := taken.intersection(roles.binned):
         raise InputError(f"--bin names {listing(sorted(clash))}, which cannot be items here.")
     if numeric and roles.binned:
@@ -238,15 +373,17 @@ def _choose_columns(roles: Roles, source: Source, cursor: Cursor, numeric: bool)
     taken.update(roles.binned)
     numbers, categories = _overrides(roles, source, cursor, numeric, taken)
     roles.reasons = dict.fromkeys([*numbers, *categories], ASKED)
+    listed = [name for name in roles.split if name not in taken and (roles.wide or name in named)]
+    roles.reasons |= dict.fromkeys(listed, ASKED)
     wanted = {*(named or cursor.schema.names), *roles.reasons} - taken
     chosen = []
     for column in cursor.schema:
         if column.name not in wanted:
             continue
         kind, why = value_type(column.type), None
-        if pa.types.is_nested(kind):
+        if pa.types.is_nested(kind) and column.name not in listed:
             why = (
-                "the values are lists, which need --item"
+                "the values are lists, which need --item or --split"
                 if is_list(kind)
                 else "the values are nested"
             )
@@ -256,19 +393,23 @@ def _choose_columns(roles: Roles, source: Source, cursor: Cursor, numeric: bool)
             flag = "--numeric" if column.name in numbers else "--categorical"
             raise InputError(f"{flag} names {column.name!r}, but {why}.")
         if why and named:
-            raise InputError(f"--columns names {column.name!r}, but {why}.")
+            raise InputError(f"{option} names {column.name!r}, but {why}.")
         if why:
             roles.left_out[column.name] = why
         else:
             chosen.append(column.name)
-    if len(chosen) > MOST_COLUMNS:
-        raise InputError(
-            f"{cursor.name} has {len(chosen):,} columns, and the limit is {MOST_COLUMNS:,}. Choose "
-            "among them with --columns, or store each row as a list of items."
-        )
+    _refuse_too_many(len(chosen), cursor)
     roles.numeric = [name for name in chosen if numeric or name in numbers]
     roles.columns = [name for name in chosen if not (numeric or name in numbers)]
     require_columns(roles, cursor.name)
+
+
+def _refuse_too_many(columns: int, cursor: Cursor) -> None:
+    if columns > MOST_COLUMNS:
+        raise InputError(
+            f"{cursor.name} has {columns:,} columns, and the limit is {MOST_COLUMNS:,}. Choose "
+            "among them with --columns, or store each row as a list of items."
+        )
 
 
 def _overrides(
@@ -291,6 +432,7 @@ def _overrides(
                 ("--bin", roles.binned),
                 ("the key", roles.key),
                 ("--unlike", roles.unlike_columns),
+                ("--item", roles.basket_columns),
             )
             other = next((role for role, held in others if name in held), "--exclude")
             raise InputError(f"{flag} and {other} both name {name!r}. A column has one role.")
@@ -307,6 +449,7 @@ def require_columns(roles: Roles, where: str) -> None:
 
 
 def refuse_twins(roles: Roles, cursor: Cursor) -> None:
+    schema = cursor.schema
     for name in roles.needed():
-        if len(cursor.schema.get_all_field_indices(name)) > 1:
+        if len(schema.get_all_field_indices(name)) > 1:
             raise InputError(f"{cursor.name} has two columns named {name!r}. Rename one of them.")

@@ -190,7 +190,8 @@ def drop_overgrown(roles: Roles, vocabulary: Vocabulary) -> None:
     """Stop encoding an identifier that the first rows hid, before it fills the memory."""
     if len(vocabulary) > MOST_VALUES:
         for j in np.flatnonzero(np.bincount(vocabulary.item_columns()) > MOST_VALUES):
-            roles.left_out[roles.columns[j]] = IDENTIFIER
+            if roles.columns[j] not in roles.split:
+                roles.left_out[roles.columns[j]] = IDENTIFIER
 
 
 def _numeric_objection(census: Census) -> str | None:

@@ -4,6 +4,8 @@ import numpy as np
 
 from streamclust.encoding.projection import Projection
 from streamclust.encoding.roles import roles_like
+from streamclust.encoding.screening import HEAD_ROWS
+from streamclust.encoding.shapes import settle_lists
 from streamclust.encoding.stream import RowStream
 from streamclust.engine.screen import warn_of_numbers
 from streamclust.errors import InputError
@@ -27,6 +29,9 @@ def extended(
         assert not roles.lines
         with RowStream(cursor, roles, resources.memory, Control()) as stream:
             stream.settle(before.roles, source.decimal, resources.scratch)
+            if roles.split:
+                head = stream.head(HEAD_ROWS, resources.scratch)
+                settle_lists(roles, head, before.roles, before.codebook.items)
             parts = [part.rows for part in stream]
         if not parts:
             raise InputError(f"There are no rows in {cursor.name}: it is empty.")

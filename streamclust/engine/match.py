@@ -49,7 +49,7 @@ class Comparison:
     @staticmethod
     def _used(run: Run | Result, items: Items, hashes: Hashes) -> Hashes:
         roles = roles_used(run)
-        dropped = [j for j, name in enumerate(roles.columns) if name in roles.left_out]
+        dropped = [j for j, name in enumerate(roles.places) if name in roles.left_out]
         return np.where(np.isin(items.column_of, dropped), np.uint64(0), hashes)
 
     def _hash(self, segment: Segment, item_hashes: Hashes) -> Hashes:

@@ -18,6 +18,8 @@ from streamclust.encoding.lines import group_lines
 from streamclust.encoding.notation import NumberColumn
 from streamclust.encoding.projection import Projection
 from streamclust.encoding.roles import Roles, roles_like
+from streamclust.encoding.screening import HEAD_ROWS
+from streamclust.encoding.shapes import settle_lists
 from streamclust.encoding.stream import RowStream
 from streamclust.engine.dask.limits import in_parts
 from streamclust.engine.labeller import Labeller
@@ -108,7 +110,12 @@ def _as_fitted(source: Source, model: ModelState) -> Source:
     """Read a text file in the form of the one that was fitted, unless told otherwise."""
     if not source._is_text:
         return source
-    names = ("no_header", "delimiter", "encoding", *(() if source.item else ("baskets",)))
+    names = (
+        "no_header",
+        "delimiter",
+        "encoding",
+        *(() if source.item or source.matrix else ("baskets",)),
+    )
     return replace(source, **{n: getattr(source, n) or model.settings[n] for n in names})
 
 
@@ -126,11 +133,16 @@ def _batches(
                 f"The key {listing(model.roles.key)} is not in {cursor.name}, so the labels have "
                 "`row`."
             )
+        lacking = set(model.roles.basket_columns) - set(roles.basket_columns)
+        if model.roles.matrix and roles.matrix and lacking:
+            log.warning(
+                f"{cursor.name} has no column {listing(sorted(lacking))}, so no row holds it."
+            )
         if "score" in map(str.casefold, roles.key):
             raise InputError("The key column 'score' has the name that the scores need. Rename it.")
         # Reading starts from the model's own items, so a higher code is an unknown item.
         items = model.codebook.items
-        known = items.select(np.ones(len(items), bool), model.roles.item_columns)
+        known = items.select(np.ones(len(items), bool), model.roles.used_places)
         meant = known
         if source._is_text and not roles.tidy:
             known, meant = _with_tidy_twins(known)
@@ -138,6 +150,8 @@ def _batches(
 
         def settle(stream: RowStream) -> None:
             stream.settle(model.roles, source.decimal, resources.scratch)
+            if roles.split:
+                settle_lists(roles, stream.head(HEAD_ROWS, resources.scratch), model.roles, known)
 
         tasks: Iterator[Callable[[], _Labelled]]
         if resources.scheduler is None:
@@ -245,4 +259,4 @@ def _grouped(
     if lines.segments:
         read = stream.encoder.items()
         stream.encoder.forget(None)
-        yield from group_lines(lines.lines, read, encoder, resources, control)
+        yield from group_lines(lines.lines, read, encoder, resources, control, log.warning)

@@ -82,9 +82,7 @@ def spool_in_order(
         roles,
         context.options.memory,
         context.control,
-        known=SpoolReader(context.files, spool, roles.columns).items()
-        if spool.vocabulary
-        else None,
+        known=SpoolReader(context.files, spool, roles.places).items() if spool.vocabulary else None,
         position=start if run.read.position is None else run.read.position,
         rows=run.rows_read,
         keep=keep,
@@ -123,7 +121,13 @@ def group(context: Context) -> None:
         encoder = Encoder(replace(roles_used(run), lines=False), context.options.memory, known)
         done = run.new_rows
         baskets = group_lines(
-            staged.lines, staged.items(), encoder, context.resources, context.control, done
+            staged.lines,
+            staged.items(),
+            encoder,
+            context.resources,
+            context.control,
+            context.notice,
+            done,
         )
 
         def save() -> None:
@@ -141,6 +145,6 @@ def group(context: Context) -> None:
             context.notice(
                 f"No two lines have the same key, so each basket is one whole value of "
                 f"{encoder.roles.item!r}. Check --key; and if the values are lists written as "
-                "text, split them into a list column or into lines first."
+                "text, name the column with --split too."
             )
     run.at.lines = None

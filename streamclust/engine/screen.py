@@ -6,10 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from streamclust.encoding import measures, screening
+from streamclust.encoding import measures, screening, shapes
 from streamclust.encoding.census import Census
 from streamclust.encoding.notation import remarks
-from streamclust.encoding.roles import ASKED, Roles, require_columns, roles_of, spellings
+from streamclust.encoding.roles import (
+    ASKED,
+    Roles,
+    matrix_columns,
+    require_columns,
+    roles_of,
+    spellings,
+)
 from streamclust.encoding.stream import RowStream
 from streamclust.engine.context import Context, roles_used
 from streamclust.engine.loop import log
@@ -50,7 +57,7 @@ def first_roles(
         unlike_columns=[name for name in method._unlike if not is_job(name)],
         unlike_jobs=[folder_path(name) for name in method._unlike if is_job(name)],
     )
-    method._check_shape(wide=roles.wide)
+    method._check_shape(wide=roles.wide and not roles.split)
     roles.tidy = before is None or before.tidy
     return roles
 
@@ -65,6 +72,9 @@ def roles_for(context: Context, cursor: Cursor, before: Roles | None) -> Roles:
     roles = roles_used(run)
     if roles.mixed:
         roles.absent = [name for name in roles.numeric if name not in cursor.schema.names]
+    if roles.matrix:  # its columns are items, which come and go
+        taken = [*roles.key, *roles.unlike_columns]
+        roles.item, *roles.more_items = matrix_columns(context.source, cursor, taken)
     if gone := set(roles.needed()) - set(cursor.schema.names):
         raise InputError(
             f"{cursor.name} no longer has the column {listing(sorted(gone))}. Earlier results are "
@@ -77,13 +87,24 @@ def screen_head(context: Context, stream: RowStream, before: Roles | None, curso
     """Judge the columns on the first rows."""
     roles, source = stream.roles, context.source
     settled = _follow(roles, before) if before else set()
-    if source.columns and not roles.mixed:
+    keep = bool(source.columns) if roles.wide else roles.mixed
+    if keep and not roles.mixed:
         settled |= {*roles.columns, *roles.numeric}
     undecided = {*roles.columns, *roles.numeric} - settled
     unread = screening.in_text(roles, cursor.schema) or (source.numeric and not before)
-    head = stream.head(screening.HEAD_ROWS if undecided or unread else 0, context.resources.scratch)
+    wanted = undecided or unread or roles.split or (roles.matrix and not before)
+    head = stream.head(screening.HEAD_ROWS if wanted else 0, context.resources.scratch)
+    doubts = shapes.doubt_matrix(roles, head) if roles.matrix and not before else []
+    for remark in doubts + shapes.settle_lists(roles, head, before):
+        context.notice(remark)
     fitted = before is not None and roles.mixed
-    seen = screening.screen_head(roles, head, settled, keep=bool(source.columns), fitted=fitted)
+    seen = screening.screen_head(roles, head, settled, keep=keep, fitted=fitted)
+    for name, why in () if roles.wide or before else roles.left_out.items():
+        raise InputError(
+            f"This method takes only categories, and in the attribute {name!r} {why}. Cut numbers "
+            "into ranges with --bin, make each value an item with --categorical, or use the "
+            "default method."
+        )
     if roles.mixed and not fitted:
         # So that naming a role which a column would have had anyway changes nothing.
         roles.numeric.sort(key=cursor.schema.get_field_index)

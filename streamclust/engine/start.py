@@ -46,7 +46,7 @@ def adopt_model(context: Context, model: ModelState) -> None:
 
 def _codebook(context: Context, roles: Roles, survey: Survey, before: Codebook | None) -> Codebook:
     read = context.rows().items()
-    items = read.select(np.ones(len(read), bool), roles.item_columns)
+    items = read.select(np.ones(len(read), bool), roles.used_places)
     if before is not None and [*map(str.casefold, roles.numeric)] != [
         *map(str.casefold, before.numeric)
     ]:
@@ -70,6 +70,7 @@ def _codebook(context: Context, roles: Roles, survey: Survey, before: Codebook |
         tuple(roles.numeric),
         classes_of(context, roles),
         bool(support),
+        bool(roles.split or roles.item) and bool(roles.places),
     )
 
 

@@ -130,7 +130,7 @@ def compare(
             crossing = _Crossing(reader, cursor, stream, control)
             crossing.by_key(resources) if key else crossing.by_number()
     return crossing.comparison(
-        used=column in {*fitted.item_columns, *fitted.number_columns, fitted.item}
+        used=column in {*fitted.item_columns, *fitted.number_columns, *fitted.basket_columns}
     )
 
 

@@ -27,10 +27,11 @@ _STATE = "state."
 
 def layout_of(codebook: Codebook, resources: Resources) -> RowLayout:
     items = codebook.items
+    columns = () if codebook.lists else items.columns
     return RowLayout(
         items=len(items),
-        columns=items.columns,
-        column_of=items.column_of if items.columns else None,
+        columns=columns,
+        column_of=items.column_of if columns else None,
         numbers=codebook.numeric,
         given=tuple((name, len(classes)) for name, classes in codebook.classes.items()),
         memory=resources.for_features,
@@ -57,7 +58,8 @@ class ModelState:
             "columns": codebook.items.columns,
             "space": {
                 name: getattr(codebook, name) for name in ("bins", "numeric", "classes", "pruned")
-            },
+            }
+            | ({"lists": True} if codebook.lists else {}),
             "state": state.values,
         }
         items, counts = features.entries()[1:]

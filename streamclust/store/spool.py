@@ -13,13 +13,16 @@ from numpy.typing import NDArray
 from streamclust._ext.rows import Rows
 from streamclust.encoding.encoder import Encoded, Encoder, narrow
 from streamclust.encoding.items import Items
+from streamclust.encoding.numbers import Numbers
 from streamclust.encoding.projection import Codebook, Projection
+from streamclust.encoding.roles import Roles
 from streamclust.errors import InputError
 from streamclust.methods.base import UNPLACED, Labels
 from streamclust.runtime.arrays import joined
 from streamclust.runtime.threads import in_thread
 from streamclust.store.files import DataFiles, FileRef
 from streamclust.store.manifest import ScanPoint, Segment, SourceRows, Spool
+from streamclust.store.records import load
 
 #: Large enough that a file's sync costs little, small enough to hold several in memory.
 SEGMENT_BYTES = 12 << 20
@@ -122,7 +125,7 @@ class SpoolReader:
 
     @classmethod
     def of(cls, files: DataFiles, read: SourceRows) -> "SpoolReader":
-        return cls(files, read.spool, (read.roles or {}).get("columns", ()))
+        return cls(files, read.spool, load(Roles, read.roles or {}).places)
 
     @property
     def segments(self) -> list[Segment]:
@@ -138,7 +141,8 @@ class SpoolReader:
             keys, given = (
                 self.files.read_batch(ref) if ref else None for ref in (each.keys, each.given)
             )
-            yield Encoded(self.files.read_batch(each.items)["items"], keys, given)
+            items, *numbers = self.files.read_batch(each.items).columns
+            yield Encoded(items, keys, given, Numbers(np.array(numbers), {}) if numbers else None)
 
     def key_schema(self) -> pa.Schema:
         last = self.segments[-1].keys

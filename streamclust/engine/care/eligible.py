@@ -29,10 +29,11 @@ class Chosen:
 
 
 def choose(source: Source, cursor: Cursor, settings: SearchSettings) -> Chosen:
-    if source.item or source.baskets or cursor.basket_column:
+    shaped = source.matrix or source.split or source.separator or source.attributes
+    if source.item or source.baskets or cursor.basket_column or shaped:
         raise InputError(
             "Correlations are among the numeric columns of a table, and this source is read as "
-            "baskets. Pass a table, without --item or --baskets."
+            "baskets. Pass a table, without --item, --baskets, --matrix, --split or --attributes."
         )
     if source.bin or source.min_support or source.numeric or source.categorical:
         raise InputError(

@@ -162,6 +162,8 @@ class Fit:
         roles = roles_used(self.context.run)
         if roles.key and not roles.lines:  # grouping makes keys unique
             cure = "choose a unique --key, or add --item if the table has one line per item"
+            if not roles.wide:
+                cure = "each row is a whole basket here, so choose a unique --key or leave it out"
             check.refuse_repeated_keys(self.context, cure)
         screen.screen_all(self.context, may_drop=self._may_drop)
 

@@ -6,7 +6,18 @@ from streamclust.engine.signs import Reference, unclustered
 #: With the same of these, a refit should find about as many rows as there were.
 _ROW_SETTINGS = ("table", "query", "where", "key", "item", "baskets")
 #: With the same of these, it should find a cluster for as many of them.
-_VALUE_SETTINGS = (*_ROW_SETTINGS, "columns", "exclude", "missing", "min_support", "method")
+_VALUE_SETTINGS = (
+    *_ROW_SETTINGS,
+    "columns",
+    "exclude",
+    "missing",
+    "min_support",
+    "method",
+    "matrix",
+    "split",
+    "separator",
+    "attributes",
+)
 
 
 class Refit(Fit):

@@ -61,6 +61,7 @@ class Subcad(Method):
         if not wide:
             raise InputError(
                 "SUBCAD finds subspaces of a table's columns, and baskets have no columns. "
+                "Nor can a cell hold several values, as with --split. "
                 "Use --method clope, entropy or forward."
             )
 
