@@ -63,10 +63,17 @@ class SqliteCursor(DatabaseCursor):
         with self._connect() as connection:
             return sqlite_tables(connection)
 
-    def _describe(self) -> Relation:
+    def restrict(self, where: str) -> None:
+        super().restrict(where)
+        if self._resources.sample_rows:
+            self._relation = self._describe(self._relation.where or "1")
+
+    def _describe(self, where: str = "1") -> Relation:
         source = self.table.sql() if self.table else subquery(self._query)
         with self._connect() as connection:
             declared = self._declared(connection, source)
+            if limit := self._resources.sample_rows:  # the checks would scan every row
+                source = f"(SELECT * FROM {source} AS t WHERE {where} LIMIT {limit})"
             checks = ["count(*)"]
             for name, sql_type, *_ in declared:
                 checks += _checks(f"t.{quote(name)}", sql_type.upper())
