@@ -8,7 +8,17 @@ import traceback
 from collections.abc import Sequence
 from contextlib import suppress
 
-from streamclust.cli import correlations, describe, fit, inspect, predict, report, results, save, status
+from streamclust.cli import (
+    correlations,
+    describe,
+    fit,
+    inspect,
+    predict,
+    report,
+    results,
+    save,
+    status,
+)
 from streamclust.cli.arguments import Parser
 from streamclust.cli.terminal import say, secure_streams, show_json, without_passwords
 from streamclust.errors import StreamclustError

@@ -22,6 +22,7 @@ from streamclust.encoding.roles import Roles, roles_like
 from streamclust.encoding.screening import HEAD_ROWS
 from streamclust.encoding.shapes import settle_lists
 from streamclust.encoding.stream import RowStream
+from streamclust.engine.advice import unused_by_predict
 from streamclust.engine.dask.limits import in_parts
 from streamclust.engine.labeller import Labeller
 from streamclust.engine.loop import log
@@ -130,6 +131,8 @@ def _batches(
             resources = stack.enter_context(with_scratch(resources))
         cursor = stack.enter_context(source._reading(resources, control))
         roles = roles_like(model.roles, source, cursor)
+        for remark in unused_by_predict(source, model.settings):
+            log.warning(remark)
         if model.roles.key and not roles.key:
             log.warning(
                 f"The key {listing(model.roles.key)} is not in {cursor.name}, so the labels have "
@@ -254,7 +257,7 @@ def _encoded(
         encoder, parts = stream.encoder, iter(stream)
         if roles.lines:
             encoder = Encoder(replace(roles, lines=False), resources.memory, known)
-            parts = _grouped(stream, encoder, resources, control)
+            parts = grouped(stream, encoder, resources, control)
         for part in parts:
             yield part
             codes = part.items.values.to_numpy()
@@ -273,7 +276,7 @@ def _encoded(
         )
 
 
-def _grouped(
+def grouped(
     stream: RowStream, encoder: Encoder, resources: Resources, control: Control
 ) -> Iterator[Encoded]:
     assert resources.scratch is not None

@@ -14,10 +14,12 @@ from streamclust.encoding.encoder import Encoded, Encoder
 from streamclust.encoding.head import Head
 from streamclust.encoding.recogniser import identifier, recognise
 from streamclust.encoding.recogniser.glimpse import Glimpse, rows_wanted
+from streamclust.encoding.recogniser.headers import has_units, starts_with_data
 from streamclust.encoding.recogniser.lists import are_baskets
 from streamclust.encoding.roles import Roles
 from streamclust.encoding.screening import HEAD_ROWS
 from streamclust.encoding.stream import RowStream
+from streamclust.engine.advice import WRONG_SHAPE
 from streamclust.engine.loop import log
 from streamclust.engine.predict import grouped
 from streamclust.engine.screen import first_roles, screen_head
@@ -28,8 +30,6 @@ from streamclust.runtime.resources import Resources
 from streamclust.runtime.scratch import with_scratch
 from streamclust.runtime.text import moment
 from streamclust.sources.cursor import Batch, Cursor, Position
-from streamclust.sources.files.text.misreadings import looks_like_data
-from streamclust.sources.files.text.sample import Row
 from streamclust.sources.source import Source
 
 #: A sample has the rows that a fit gives roles on, unless those have more cells than this.
@@ -107,7 +107,9 @@ class Preview:
     rows: list[tuple[dict[str, object], list[str]]] = field(default_factory=list)
 
     def notice(self, message: str) -> None:
-        """The roles say the same."""
+        """Keep what the roles and the suggested options do not say already."""
+        if not message.startswith((WRONG_SHAPE, "Left out ", "Used as ", "Numbers used as ")):
+            self.notes.append(message)
 
 
 def preview(source: Source, control: Control) -> Preview:
@@ -153,7 +155,7 @@ def _opened(source: Source, control: Control, seen: list[str]) -> _Sample:
         with suppress(InputError):
             if may_lack_header:
                 sample = _Sample(replace(source, no_header=True), control)
-                if _starts_with_data(sample.lines()):
+                if starts_with_data(sample.lines()):
                     seen.append("the first line looks like data, not a header")
                     return sample
         with suppress(InputError):
@@ -164,16 +166,17 @@ def _opened(source: Source, control: Control, seen: list[str]) -> _Sample:
                 seen.append("each line looks like a basket")
                 return sample
         raise
-    if may_lack_header and _starts_with_data([sample.schema.names, *sample.lines()]):
+    if may_lack_header and starts_with_data([sample.schema.names, *sample.lines()]):
         with suppress(InputError):
             sample = _Sample(replace(source, no_header=True), control)
             seen.append("the first line looks like data, not a header")
+    elif may_lack_header and has_units(sample.lines()):
+        with suppress(InputError):
+            longer = _Sample(replace(source, header_rows=2), control)
+            if longer.lines()[:1] == sample.lines()[1:2]:
+                seen.append("the second line looks like more header, such as units")
+                return longer
     return sample
-
-
-def _starts_with_data(lines: Sequence[list[str]]) -> bool:
-    first, *body = (Row(cells, at, at + 1) for at, cells in enumerate(lines))
-    return looks_like_data(first, body)
 
 
 def _keyed(source: Source, glimpse: Glimpse, sample: _Sample, notes: list[str]) -> Source:
@@ -215,11 +218,20 @@ def _shown(
         items = encoder.items()
         for row in range(len(part)):
             held = list(items.names(np.array(part.items[row].as_py(), np.uint32)))
-            for column, values in zip(columns, part.numbers.high if part.numbers else (), strict=False):
+            for column, values in zip(
+                columns, part.numbers.high if part.numbers else (), strict=False
+            ):
                 if not np.isnan(value := float(values[row])):
-                    text = f"{value:.10g}" if column.kind == "numbers" else moment(value, column.kind)
+                    text = (
+                        f"{value:.10g}" if column.kind == "numbers" else moment(value, column.kind)
+                    )
                     held.append(f"{column.name}: {text}")
-            yield {"row": done + row} if part.keys is None else part.keys[row : row + 1].to_pylist()[0], held
+            yield (
+                {"row": done + row}
+                if part.keys is None
+                else part.keys[row : row + 1].to_pylist()[0],
+                held,
+            )
         done += len(part)
 
 

@@ -11,6 +11,7 @@ from streamclust.encoding.keys import SKIPPED, skipped_notice
 from streamclust.encoding.lines import group_lines
 from streamclust.encoding.roles import Roles
 from streamclust.encoding.stream import RowStream
+from streamclust.engine.advice import WRONG_SHAPE
 from streamclust.engine.context import Context, blaming_rows, roles_used
 from streamclust.engine.loop import log
 from streamclust.engine.screen import screen_head
@@ -160,7 +161,8 @@ def group(context: Context) -> None:
                 step(done := done + len(part))
             save()
         log.info("Grouped them into %s.", plural(done, "basket"))
-        if 1 < spool.rows == done == lines.rows:
+        warned = any(notice.startswith(WRONG_SHAPE) for notice in run.read.notices)
+        if 1 < spool.rows == done == lines.rows and not warned:
             context.notice(
                 f"No two lines have the same key, so each basket is one whole value of "
                 f"{encoder.roles.item!r}. Check --key; and if the values are lists written as "

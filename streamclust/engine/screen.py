@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -18,16 +19,27 @@ from streamclust.encoding.roles import (
     spellings,
 )
 from streamclust.encoding.stream import RowStream
+from streamclust.engine import advice
 from streamclust.engine.context import Context, roles_used
 from streamclust.engine.loop import log
 from streamclust.errors import InputError
 from streamclust.methods.base import Method
 from streamclust.runtime.names import listing
+from streamclust.runtime.resources import Resources
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.source import Source
 from streamclust.store.settings import as_decided, folder_path
 
 _MOST_REMARKS = 12
+
+
+class Reading(Protocol):
+    """What giving roles needs of a run, so that `inspect` can do it without one."""
+
+    source: Source
+    resources: Resources
+
+    def notice(self, message: str) -> None: ...
 
 
 def first_roles(
@@ -83,9 +95,12 @@ def roles_for(context: Context, cursor: Cursor, before: Roles | None) -> Roles:
     return roles
 
 
-def screen_head(context: Context, stream: RowStream, before: Roles | None, cursor: Cursor) -> None:
+def screen_head(context: Reading, stream: RowStream, before: Roles | None, cursor: Cursor) -> None:
     """Judge the columns on the first rows."""
     roles, source = stream.roles, context.source
+    if before is None:
+        for remark in advice.doubt_shape(source, stream, cursor, context.resources.scratch):
+            context.notice(remark)
     settled = _follow(roles, before) if before else set()
     keep = bool(source.columns) if roles.wide else roles.mixed
     if keep and not roles.mixed:
@@ -115,6 +130,9 @@ def screen_head(context: Context, stream: RowStream, before: Roles | None, curso
     _tell_roles(context, roles)
     if before is not None:
         _tell_changes(context, roles, before)
+    else:
+        for remark in advice.unused_by_fit(source, roles, cursor):
+            context.notice(remark)
 
 
 def warn_of_numbers(
@@ -192,7 +210,7 @@ def _follow(roles: Roles, before: Roles) -> set[str]:
     return {*(now.get(name, name) for name in used), *roles.left_out}
 
 
-def _tell_roles(context: Context, roles: Roles) -> None:
+def _tell_roles(context: Reading, roles: Roles) -> None:
     """In one notice, unless the table is plainly categories or the user has said it all."""
     numbers = [name for name in roles.numeric if roles.reasons.get(name, ASKED) != ASKED]
     codes = {
@@ -207,14 +225,14 @@ def _tell_roles(context: Context, roles: Roles) -> None:
     context.notice(" ".join([*said, "--numeric and --categorical override this."]))
 
 
-def _tell_changes(context: Context, roles: Roles, before: Roles) -> None:
+def _tell_changes(context: Reading, roles: Roles, before: Roles) -> None:
     for how, these, those in (("new", roles, before), ("no longer used", before, roles)):
         known = {name.casefold() for name in those.item_columns}
         if names := [name for name in these.item_columns if name.casefold() not in known]:
             context.notice(f"Since the last run, these columns are {how}: {listing(names)}.")
 
 
-def _tell_left_out(context: Context, roles: Roles, left_out: dict[str, str]) -> None:
+def _tell_left_out(context: Reading, roles: Roles, left_out: dict[str, str]) -> None:
     for why in dict.fromkeys(left_out.values()):
         names = [name for name, reason in left_out.items() if reason == why]
         cure = screening.cure(why, mixed=roles.mixed)

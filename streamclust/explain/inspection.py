@@ -123,7 +123,11 @@ def _roles(roles: Roles, source: Source) -> dict[str, tuple[str, str]]:
     found |= {name: ("number", roles.reasons.get(name, "")) for name in roles.numeric}
     found |= dict.fromkeys(roles.binned, ("ranges", "as asked"))
     found |= {name: ("left out", why) for name, why in roles.left_out.items()}
-    if roles.item:
-        found[roles.item] = ("items", "one a line" if roles.lines else "a list in each row")
+    single = "one a line" if roles.lines else "one in each cell" if roles.more_items else "lists"
+    held = ("item", "held unless zero or empty") if roles.matrix else ("items", single)
+    found |= dict.fromkeys(roles.basket_columns, held)
+    for name, form in roles.forms.items():
+        how = "in brackets" if form.brackets else f"with {form.separator!r} between values"
+        found[name] = ("items", f"lists {how}" if form.separator else "lists")
     named = "names a basket" if roles.lines else "names a row" if source.key else "the primary key"
     return found | dict.fromkeys(roles.key, ("key", named))

@@ -6,7 +6,7 @@ from typing import Any
 
 from streamclust.encoding.recogniser.glimpse import Column, Glimpse
 from streamclust.encoding.recogniser.lines import names_items, names_rows, order_lines
-from streamclust.encoding.recogniser.lists import are_baskets, separator_of, split
+from streamclust.encoding.recogniser.lists import are_baskets, as_lists, holds_lists
 from streamclust.encoding.recogniser.spread import hold_items, item_columns, matrix_columns
 from streamclust.runtime.names import listing
 from streamclust.sources.cursor import Cursor
@@ -29,7 +29,11 @@ def recognise(glimpse: Glimpse, source: Source, cursor: Cursor) -> Advice | None
         return None
     key, primary_key = _named(glimpse, source.key), cursor.primary_key
     if source.item:
-        return _lists_among(_columns(glimpse, as_names(source.item)), source)
+        # Rows of lists cannot share a key, as lines do.
+        grouped = len(key) == 1 and any(len(c.values) < c.filled for c in _columns(glimpse, key))
+        names = [*as_names(source.item), *source.attributes]
+        names += [part.strip() for name in names for part in name.split(",")]
+        return None if grouped else _lists_among(_columns(glimpse, names), source)
     spoken_for = (source.exclude, source.bin, source.numeric, source.categorical, source.split)
     taken = {name for names in spoken_for for name in _named(glimpse, names)}
     table = _columns(glimpse, source.columns) if source.columns else glimpse.columns
@@ -62,7 +66,7 @@ def identifier(columns: Sequence[Column]) -> Column | None:
             coded = column.is_word and column.share(lambda v: " " not in v and v[-1].isdigit()) == 1
             counts = column.values[:3] in (["0", "1", "2"], ["1", "2", "3"])
             first = at == 0 and len(column.codes) >= 20 and (coded or counts)
-            if (first or names_rows(column)) and not separator_of(column):
+            if (first or names_rows(column)) and not holds_lists(column):
                 return column
     return None
 
@@ -85,12 +89,12 @@ def _basket_file(table: Sequence[Column], source: Source) -> Advice | None:
     """A file of baskets passes for a table if its lines are padded, quoted or of one length."""
     advice = Advice("each line looks like a basket", {"baskets": True, "no_header": False})
     if len(table) == 1:
-        separator = separator_of(table[0]) or " "
-        rows = [split(cell, separator) for cell in table[0].cells(1_000)]
-        first = set(split(table[0].name, separator))
-        if not (are_baskets(rows) and (source.no_header or any(first & set(r) for r in rows))):
+        form, rows = as_lists([table[0].name, *table[0].cells(1_000)])
+        if form.brackets or form.separator not in tuple(",;|\t ") or not are_baskets(rows[1:]):
             return None
-        spaces = {"delimiter": "space"} if separator == " " else {}
+        if not source.no_header and all(set(rows[0]).isdisjoint(row) for row in rows[1:]):
+            return None
+        spaces = {"delimiter": "space"} if form.separator == " " else {}
         return Advice(advice.seen, advice.options | spaces)
     values = {value for column in table for value in column.values}
     headless = source.no_header or any(column.name in values for column in table)
@@ -99,10 +103,12 @@ def _basket_file(table: Sequence[Column], source: Source) -> Advice | None:
 
 def _lists_among(columns: Sequence[Column], source: Source) -> Advice | None:
     done = {name.casefold() for name in source.split}
-    names = [c.name for c in columns if c.name.casefold() not in done and separator_of(c)]
+    names = [c.name for c in columns if c.name.casefold() not in done and holds_lists(c)]
     if not names:
         return None
-    return Advice(f"the cells of {listing(names)} look like lists", {"split": [*source.split, *names]})
+    return Advice(
+        f"the cells of {listing(names)} look like lists", {"split": [*source.split, *names]}
+    )
 
 
 def _as_baskets(items: Sequence[str], table: Sequence[Column]) -> dict[str, Any]:
@@ -123,11 +129,9 @@ def _describes(column: Column) -> bool:
 
 def _as_lines(key: Column, item: Column, source: Source) -> Advice:
     options: dict[str, Any] = {"key": [key.name], "item": [item.name], "exclude": ()}
-    if separator_of(item):
-        options["split"] = [item.name]
     if key.filled < len(key.codes):
         options["skip_null_keys"] = True
-    seen = f"the rows look like order lines, with one {item.name!r} each and several to a {key.name!r}"
+    seen = f"the rows look like order lines, with one {item.name!r} each, and several for each {key.name!r}"
     return Advice(seen, options)
 
 

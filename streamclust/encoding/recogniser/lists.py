@@ -2,36 +2,50 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from itertools import pairwise
 
+import pyarrow as pa
+
+from streamclust.encoding.lists import ListForm, detect, split
 from streamclust.encoding.recogniser.glimpse import Column
 
 _CELLS = 1_000
-_SEPARATORS = (";", "|", "\n", "\t", ",")
-_BRACKETED = re.compile(r"\[.*\]|\{.*\}", re.DOTALL)
-_RECORD = re.compile(r"""["']\s*:|^.\s*[\[{]""")
+#: Hardly anything but a list has these.
+_SURE = (";#", ";", "|", "\uff1b", "\u3001")
+_MARK = re.compile(r"[,;|\t\n\uff1b\u3001\uff0c/+&~^\[{(]")
+_PATH = re.compile(r"^[/~]|://|\w=\w")
 _FRACTION = re.compile(r"[-+]?\d*\.\d+(e[-+]?\d+)?")
 _ONE_NUMBER = re.compile(r"\D{0,4}(\d{1,3}(,\d{2,3})*,\d{3}(\.\d+)?|[\d. ']+(,\d+)?)\D{0,4}")
 
 
-def separator_of(column: Column) -> str | None:
-    """What stands between the values, if the column's cells are lists."""
-    cells = column.cells(_CELLS)
-    if column.share(lambda cell: _BRACKETED.fullmatch(cell) and not _RECORD.search(cell)) >= 0.9:
-        counts = Counter(value for cell in cells for value in split(cell[1:-1], ","))
+def holds_lists(column: Column) -> bool:
+    """Words between spaces never count, since prose is made of them."""
+    if not column.share(_MARK.search) or column.is_moment or column.share(_PATH.search) > 0.5:
+        return False
+    form, rows = as_lists(column.cells(_CELLS))
+    if form.brackets:
+        counts = Counter(value for row in rows for value in row)
         measured = sum(bool(_FRACTION.fullmatch(value)) for value in counts) > len(counts) / 2
-        return "," if counts.total() > len(counts) and not measured else None
-    text = "".join(cells)
-    for separator in _SEPARATORS:
-        if separator not in text or (separator == "," and column.share(_ONE_NUMBER.fullmatch) > 0.9):
-            continue
-        if are_baskets([split(cell, separator) for cell in cells], loosely=separator in ";|"):
-            return separator
-    return None
+        if column.values[0][0] in "[{" or measured:
+            return counts.total() > len(counts) and not measured and not _are_records(counts)
+    if form.separator in ("", " ", ":") or column.share(_ONE_NUMBER.fullmatch) > 0.9:
+        return False
+    return are_baskets(rows, loosely=form.separator in _SURE)
 
 
-def split(cell: str, separator: str) -> list[str]:
-    return [value for part in cell.split(separator) if (value := part.strip(" \"'"))]
+def as_lists(cells: Sequence[str]) -> tuple[ListForm, list[list[str]]]:
+    """As --split would read them. There are none if it would refuse them."""
+    text = pa.array(cells, pa.large_string())
+    form = detect(text)
+    (starts, values), nested = split(text, form)
+    words = [value.strip() for value in values.to_pylist()]
+    rows = [[*filter(None, words[start:end])] for start, end in pairwise(starts)]
+    return form, rows if nested < 0 else []
+
+
+def _are_records(values: Collection[str]) -> bool:
+    return sum(":" in value or "=" in value for value in values) > len(values) / 2
 
 
 def are_baskets(rows: Sequence[Sequence[str]], *, loosely: bool = False) -> bool:
