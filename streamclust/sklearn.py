@@ -136,6 +136,8 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         options |= {n: _named(getattr(self, n), columns) for n in ("numeric", "categorical")}
         if form == "table":
             options["bin"] = self._binned(data, method)
+        else:
+            options["_wide"] = False
         try:
             # Naming every column keeps any from being left out for its looks.
             self._fit(data, method, columns=() if method._takes_numbers else columns, **options)

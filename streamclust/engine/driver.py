@@ -63,11 +63,14 @@ class Driver:
         """Those to run with. Unless this clusters afresh, they must be the job's own."""
         wanted = settings_of(self.source, self.method)
         if self.restart or self.refit or manifest.newest is None:
-            return wanted
+            self.source = self.source._as_before({"discerning": True}, self.source._wide)
+            return settings_of(self.source, self.method)
         # An unfinished refit or restart does not bind a command that goes on from the result.
         for own in (manifest.newest, manifest.result, manifest.parked):
             if own is not None and not self._changes(own, wanted):
-                return as_decided(wanted, own.settings)
+                wide = roles_used(own).wide if own.read.roles else self.source._wide
+                self.source = self.source._as_before(own.settings, wide)
+                return as_decided(settings_of(self.source, self.method), own.settings)
         changes = self._changes(manifest.newest, wanted)
         cure = (
             "--new-source if these are the job's rows"

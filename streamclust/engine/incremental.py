@@ -22,6 +22,7 @@ def extended(
 
     The source is one batch, with a list or a row of cells for each transaction.
     """
+    source = source._as_before(before.settings, before.roles.wide)
     with source._reading(resources) as cursor:
         roles = roles_like(before.roles, source, cursor)
         assert not roles.lines

@@ -108,9 +108,13 @@ def _spilled(
 
 def _as_fitted(source: Source, model: ModelState) -> Source:
     """Read a text file in the form of the one that was fitted, unless told otherwise."""
+    source = source._as_before(model.settings, model.roles.wide)
     if not source._is_text:
         return source
-    names = ("no_header", "delimiter", "encoding", *(() if source.item else ("baskets",)))
+    if not (source.header_rows or source.no_header) and model.settings.get("header_rows"):
+        source = replace(source, header_rows=model.settings["header_rows"])
+    names = ["delimiter", "encoding"] + ["baskets"] * (not source.item)
+    names += ["no_header"] * (not source.header_rows)
     return replace(source, **{n: getattr(source, n) or model.settings[n] for n in names})
 
 

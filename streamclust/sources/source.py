@@ -3,17 +3,18 @@
 import os
 import re
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 from streamclust.db.address import IN_MEMORY, database_file, database_location, is_database
 from streamclust.errors import InputError
+from streamclust.runtime.arrays import BASKET_COLUMN
 from streamclust.runtime.control import Control
 from streamclust.runtime.resources import Resources
 from streamclust.runtime.threads import abandon, in_thread
@@ -25,6 +26,7 @@ from streamclust.sources.files.formats import format_of
 from streamclust.sources.files.text.notices import Notices
 from streamclust.sources.files.text.options import TextOptions
 from streamclust.sources.memory import open_memory
+from streamclust.sources.memory.grids import is_grid
 
 _NAME_LISTS = (
     "key",
@@ -51,7 +53,8 @@ class Source:
 
     Args:
         data: A file, folder or glob; a database file, URL or SQLAlchemy engine; a pandas,
-            Polars, Arrow or DuckDB object; an iterable of baskets; or a `Cursor` of your own.
+            Polars, Arrow or DuckDB object; a 2-D array; an iterable of baskets; or a `Cursor`
+            of your own.
         table: The database table or view to read, as "name" or "schema.name". It is not needed
             if the database has only one table.
         query: A SELECT statement to read instead. Files and data in memory are the table `source`.
@@ -69,7 +72,7 @@ class Source:
         attributes: Columns of a basket, categories or numbers, to cluster beside its items.
         columns: Use only these columns, even if they look like identifiers or measurements.
         exclude: Leave these columns out.
-        baskets: Each line of the text file is a basket.
+        baskets: Each line of the text file, or row of the 2-D array, is a basket.
         no_header: The text file's first row is data, and its columns are c0, c1 and so on.
         header_rows: How many rows the text file's header has. By default it is detected.
         delimiter: The text file's delimiter: one character, "tab", "comma" or "space". By
@@ -117,6 +120,10 @@ class Source:
     where: str | None = None
     skip_null_keys: bool = False
     header_rows: int | None = None
+    #: Whether it may recognise headers of several rows, and lines in quotes. An older job does not.
+    _discerning: bool = True
+    #: Whether rows of one length in memory are a table, once a model has settled that.
+    _wide: bool | None = None
 
     def __post_init__(self) -> None:
         for name in _NAME_LISTS:
@@ -137,6 +144,15 @@ class Source:
             if not where or not isinstance(self.where, str):
                 raise InputError(f"--where takes a SQL condition as text, not {self.where!r}.")
             object.__setattr__(self, "where", where)
+        if (rows := self.header_rows) is not None:
+            if not isinstance(rows, Integral) or rows < 1:
+                raise InputError(
+                    f"--header-rows is a whole number from 1 up, not {rows!r}. For a file with "
+                    "no header, give --no-header."
+                )
+            if self.no_header:
+                raise InputError("Give --no-header or --header-rows, not both.")
+            object.__setattr__(self, "header_rows", int(rows))
         for one, other in (("table", "query"), ("columns", "exclude"), ("item", "baskets")):
             if getattr(self, one) and getattr(self, other):
                 raise InputError(f"Give --{one} or --{other}, not both.")
@@ -185,7 +201,14 @@ class Source:
             raise
 
     def _open(self, resources: Resources, stop: threading.Event | None = None) -> Cursor:
-        text = TextOptions(self.baskets, self.no_header, self.delimiter, self.encoding)
+        text = TextOptions(
+            self.baskets,
+            self.no_header,
+            self.delimiter,
+            self.encoding,
+            self.header_rows,
+            self._discerning,
+        )
         if self._is_database:
             self._refuse_text_options(text)
             table = open_database(
@@ -199,10 +222,9 @@ class Source:
             cursor = open_files(self.data, text, self._notices)
         else:
             # Saying of a list of baskets that it holds baskets does no harm.
-            self._refuse_text_options(
-                TextOptions(False, self.no_header, self.delimiter, self.encoding)
-            )
-            cursor = self.data if isinstance(self.data, Cursor) else open_memory(self.data)
+            self._refuse_text_options(replace(text, baskets=False))
+            wide = False if self.baskets or self.item == BASKET_COLUMN else self._wide
+            cursor = self.data if isinstance(self.data, Cursor) else open_memory(self.data, wide)
         if self.table:
             raise InputError(f"--table needs a database, and {cursor.name} is not one.")
         return self._with_sql(cursor, resources) if self.query or self.where else cursor
@@ -221,6 +243,14 @@ class Source:
             cursor = where.FilteredCursor(cursor, condition, owned=cursor is not self.data)
         return cursor
 
+    def _as_before(self, settings: Mapping[str, Any], wide: bool | None) -> "Source":
+        """Read as it was for a job or a model with these settings, whatever it looks like now."""
+        discerning = bool(settings.get("discerning"))
+        wide = wide if is_grid(self.data) else None
+        if (discerning, wide) == (self._discerning, self._wide):
+            return self
+        return replace(self, _discerning=discerning, _wide=wide)
+
     def _no_rows(self, cursor: Cursor, skipped: int = 0) -> str:
         """Why a read gave nothing."""
         if skipped:
@@ -231,6 +261,8 @@ class Source:
 
     @staticmethod
     def _refuse_text_options(text: TextOptions) -> None:
+        if text.header_rows:
+            raise InputError("--header-rows is only for text files.")
         if text != TextOptions():
             raise InputError(
                 "--baskets, --no-header, --delimiter and --encoding are only for text files. For "
@@ -281,7 +313,8 @@ class Source:
 
     def _options(self) -> dict[str, Any]:
         """Every argument but `data`, as JSON values."""
-        options = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "data"}
+        names = [f.name for f in fields(self) if f.name != "data" and not f.name.startswith("_")]
+        options = {name: getattr(self, name) for name in names}
         return options | {name: list(options[name]) for name in _NAME_LISTS}
 
     def __repr__(self) -> str:

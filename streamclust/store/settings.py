@@ -20,7 +20,7 @@ _UNORDERED = ("columns", "exclude", "missing", "numeric", "categorical", "split"
 
 
 def source_settings(source: Source) -> dict[str, Any]:
-    options = source._options()
+    options = source._options() | {"discerning": source._discerning}
     return {"source": source._location(), **options} | {n: sorted(options[n]) for n in _UNORDERED}
 
 
@@ -48,7 +48,8 @@ def as_decided(wanted: dict[str, Any], stored: Mapping[str, Any]) -> dict[str, A
 def source_from(settings: Mapping[str, Any]) -> Source:
     """The source again. Its data is None if it lived in another process's memory."""
     names = [f.name for f in fields(Source) if f.name in settings]
-    return Source(settings["source"], **{name: settings[name] for name in names})
+    source = Source(settings["source"], **{name: settings[name] for name in names})
+    return source._as_before(settings, None)
 
 
 def changes_to(stored: dict[str, Any], wanted: dict[str, Any]) -> dict[str, str]:
@@ -65,7 +66,7 @@ def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> dict[str, str
         name: f"{'the source' if name == 'source' else flag(name)} was "
         f"{_shown(stored[name], name)} and is now {_shown(wanted[name], name)}"
         for name in wanted
-        if name in stored and _differs(name, stored[name], wanted[name])
+        if name in stored and name != "discerning" and _differs(name, stored[name], wanted[name])
     }
 
 

@@ -186,3 +186,19 @@ def test_waves_shrink_when_scans_stop_making_headway():
         after(900, 50, 60, 60, 10),
         after(*[5] * 9),
     ] == [16, 16, 8, 4, 1]
+
+
+def test_workers_filter_and_count_the_rows_they_skip(clients, tmp_path, caplog):
+    table = keyed_baskets(500)
+    keys = pa.array([n if n % 10 else None for n in range(500)])
+    table = table.set_column(0, "id", keys).append_column("n", table["id"])
+    # The first and the last file have no rows left.
+    shape = {"key": "id", "item": "items", "where": "n BETWEEN 150 AND 399", "skip_null_keys": True}
+    source = sc.Source(in_files(tmp_path / "in", table), **shape)
+    job = fitted(tmp_path / "job", source, scheduler=clients[1])
+    wanted = [n for n in range(150, 400) if n % 10]
+    assert job.labels().read_all()["id"].to_pylist() == wanted
+    assert "--skip-null-keys skipped 25 rows with no 'id'." in job.status().warnings
+    caplog.clear()
+    assert job.model.predict(source, scheduler=clients[1]).read_all()["id"].to_pylist() == wanted
+    assert "skipped 25 rows" in caplog.text

@@ -1,7 +1,7 @@
 """Opening a file, a folder or a glob."""
 
 import os
-from dataclasses import asdict
+from dataclasses import fields
 
 from streamclust.errors import InputError
 from streamclust.sources.cursor import Cursor
@@ -28,7 +28,7 @@ def open_files(
 
         return TextCursor(fileset, files, options, notices or Notices())
 
-    given = [name for name, value in asdict(options).items() if value not in (None, False)]
+    given = [f.name for f in fields(options) if f.compare and getattr(options, f.name) != f.default]
     if given:
         flags = " and ".join("--" + name.replace("_", "-") for name in given)
         hint = " For a list column, use --item." if options.baskets else ""

@@ -15,12 +15,18 @@ from streamclust.db.tables import quote
 from streamclust.errors import InputError
 from streamclust.runtime import arrays as cols
 from streamclust.sources.cursor import Batch, Cursor, Position
+from streamclust.sources.memory.grids import as_table, is_grid, is_table
 from streamclust.sources.memory.objects import basket_batches, object_column
 from streamclust.sources.memory.streams import StreamCursor, arrow_stream, basket_stream, pieces
 
 
-def open_memory(data: Any) -> Cursor:
-    """A cursor over a data frame, Arrow data, a DuckDB relation or an iterable of baskets."""
+def open_memory(data: Any, wide: bool | None = None) -> Cursor:
+    """A cursor over a data frame, Arrow data, a DuckDB relation or an iterable of baskets.
+
+    `wide` says whether rows of one length are a table. By default their values decide.
+    """
+    if wide is not False and is_grid(data) and (wide or is_table(data)):
+        return TableCursor("the array", as_table(data))
     if _is(data, "pandas", "DataFrame"):
         return _frame(_pandas_columns(data))
     if _is(data, "polars", "DataFrame"):

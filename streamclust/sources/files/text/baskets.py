@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from streamclust.errors import InputError
-from streamclust.sources.files.text.blocks import Offset
+from streamclust.sources.files.text.blocks import Offset, unclosed
 from streamclust.sources.files.text.charsets import Charset
 from streamclust.sources.files.text.misreadings import looks_like_header
 from streamclust.sources.files.text.notices import BLANK_LINES, SWALLOWED_LINES, Notices, excerpt
 from streamclust.sources.files.text.options import TextOptions
-from streamclust.sources.files.text.records import Records
+from streamclust.sources.files.text.records import Records, whole_records
 from streamclust.sources.files.text.sample import (
     DELIMITERS,
     MOST_TITLE_LINES,
@@ -34,6 +35,8 @@ class BasketLayout:
     start: Offset
     #: Spaces were chosen only because the first lines hold no other delimiter.
     is_guess: bool
+    #: Each line is in quotes as a whole, with the delimiter inside them.
+    is_wrapped: bool = False
 
 
 def basket_delimiter(sample: Sample) -> str | None:
@@ -65,11 +68,22 @@ def basket_delimiter(sample: Sample) -> str | None:
 def basket_layout(sample: Sample, options: TextOptions, usual: str | None) -> BasketLayout:
     """`usual` is the delimiter of the source's other files, for one that shows none."""
     known = options.delimiter or basket_delimiter(sample) or usual
+    wrapped = _delimiter_in_quotes(sample, options) if options.discerning else None
+    known = wrapped or known
     rows = sample.rows(known or " ")
     titles = 0 if options.no_header else _count_titles(sample, rows)
     sample.skip_title(rows[:titles], " To read every line as a basket, add --no-header.")
+    titles = min(len(rows), titles + (options.header_rows or 0))
     start = rows[titles - 1].next_line if titles else sample.first_line
     rows = rows[titles:]
+    if wrapped:
+        sample.notices.warn(
+            "The lines of %s are in quotes as a whole, and are split at %r inside them. If each "
+            "is one item, name a --delimiter that none holds.",
+            sample.path,
+            wrapped,
+        )
+        return BasketLayout(sample.charset, wrapped, sample.place(start), False, is_wrapped=True)
     is_split = any(len(row.filled) > 1 for row in rows)
     if not known and is_split and not all(is_number(item) for row in rows for item in row.filled):
         sample.notices.warn(
@@ -80,10 +94,10 @@ def basket_layout(sample: Sample, options: TextOptions, usual: str | None) -> Ba
     if options.delimiter and not is_split and any(each in sample.text for each in DELIMITERS):
         message = "No basket at the start of %s holds the delimiter %r. Check --delimiter."
         sample.notices.warn(message, sample.path, options.delimiter)
-    if not options.no_header and len(rows) > 1 and _is_heading(rows):
+    if not (options.no_header or options.header_rows) and len(rows) > 1 and _is_heading(rows):
         sample.notices.warn(
             "Line %d of %s is read as a basket, but may be a header or a title (%s). "
-            "If it is, remove it; if not, --no-header says so.",
+            "If it is, remove it or add --header-rows 1; if not, --no-header says so.",
             rows[0].line,
             sample.path,
             excerpt(sample.line(rows[0].line)),
@@ -96,6 +110,23 @@ def basket_layout(sample: Sample, options: TextOptions, usual: str | None) -> Ba
             excerpt(rows[-1].filled[0]),
         )
     return BasketLayout(sample.charset, known or " ", sample.place(start), is_guess=not known)
+
+
+def _delimiter_in_quotes(sample: Sample, options: TextOptions) -> str | None:
+    """That of lines which were saved as one cell each, as a spreadsheet's single column is."""
+    if '"' not in sample.text or (not options.delimiter and basket_delimiter(sample)):
+        return None
+    usual = sorted(DELIMITERS, key=sample.text.count, reverse=True)[0]
+    delimiter = options.delimiter or (usual if usual in sample.text else " ")
+    rows = [row for row in sample.rows(delimiter) if not sample.line(row.line).startswith("# ")]
+    if any(len(row.filled) > 1 for row in rows):
+        return None
+    lines = {row.filled[0] for row in rows}
+    baskets = [{item.strip() for item in line.split(delimiter)} - {""} for line in lines]
+    several = [basket for basket in baskets if len(basket) > 1]
+    # Items recur in different baskets, which the parts of a name seldom do.
+    is_shared = len(set().union(*baskets)) < sum(map(len, baskets))
+    return delimiter if is_shared and 4 * len(several) >= len(baskets) else None
 
 
 def _count_titles(sample: Sample, rows: Sequence[Row]) -> int:
@@ -159,6 +190,8 @@ class BasketParser:
         if line := records.swallowed_line(None):
             self._notices.warn(SWALLOWED_LINES, line, self._path)
         cells = records.cells(keep_empty=False)
+        if self._layout.is_wrapped:
+            cells = self._unwrapped(records, cells)
         offsets = np.asarray(cells.offsets)
         is_filled = np.diff(offsets) > 0
         rows = int(is_filled.sum())
@@ -170,6 +203,24 @@ class BasketParser:
 
     def finish(self) -> None:
         pass
+
+    def _unwrapped(self, records: Records, cells: Any) -> Any:
+        """With each lone cell read as a line in its own right."""
+        lengths, values = np.diff(cells.offsets), cells.values
+        if lengths.max(initial=0) > 1:
+            quoted = pc.binary_join_element_wise(
+                '"', pc.replace_substring(values, '"', '""'), '"', ""
+            )
+            values = pc.if_else(pa.array(np.repeat(lengths > 1, lengths)), quoted, values)
+        lines = pc.binary_join(pa.ListArray.from_arrays(cells.offsets, values), records.delimiter)
+        lines = pc.replace_substring(lines, "\n", " ")
+        text = pc.binary_join(pa.ListArray.from_arrays(pa.array([0, len(lines)]), lines), "\n")
+        data, _ = whole_records(text[0].as_buffer().to_pybytes() + b"\n", records.delimiter)
+        inner = Records(data, records.delimiter, records.first_line)
+        if len(inner.ends) != len(cells):
+            strays = np.flatnonzero(np.asarray(pc.count_substring(lines, '"')) % 2)
+            raise unclosed(self._path, records.line_of(int(strays[0]) if len(strays) else 0))
+        return inner.cells(keep_empty=False)
 
     def _check_guess(self, records: Records) -> None:
         for other in DELIMITERS:

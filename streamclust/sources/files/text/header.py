@@ -29,6 +29,7 @@ from streamclust.sources.files.text.sample import (
     ambiguous,
     is_number,
 )
+from streamclust.sources.files.text.surveys import IMPORT_ID, joined_names, survey_rows
 from streamclust.sources.tidy import BLANKS
 
 _CORRECT_IT = (
@@ -46,6 +47,8 @@ class TableLayout:
     names: tuple[str | None, ...]
     #: The cells by which to know the header if it comes again, unless data looks the same.
     header: tuple[str, ...] | None
+    #: The header's further rows.
+    subheaders: tuple[tuple[str, ...], ...] = ()
 
 
 def table_layout(sample: Sample, options: TextOptions) -> TableLayout | None:
@@ -59,9 +62,10 @@ def table_layout(sample: Sample, options: TextOptions) -> TableLayout | None:
         if sample.text.strip(BLANKS + DELIMITERS + '"') or not sample.is_whole:
             raise InputError(f"{sample.path} starts with blank lines only. Remove them.")
         return None
-    titles = _count_titles(rows, options.no_header)
-    first, body = rows[titles], rows[titles + 1 :]
-    width = _width(first, body)
+    titles, height = _find_header(sample, rows, options)
+    head, body = rows[titles : titles + height], rows[titles + height :]
+    first = head[0]
+    width = _width(max(head, key=lambda row: len(row.cells)), body)
     if width > MOST_COLUMNS:
         raise InputError(
             f"{sample.path} has more than the limit of {MOST_COLUMNS:,} columns. "
@@ -73,6 +77,8 @@ def table_layout(sample: Sample, options: TextOptions) -> TableLayout | None:
     sample.skip_title(rows[:titles])
     if width == 1:
         doubt_one_column(sample, delimiter, is_named=bool(named))
+    if height > 1:
+        return _tall_layout(sample, delimiter, head, body, width)
     doubt_padded_baskets(sample, rows[titles:], no_header=options.no_header)
     if options.no_header:
         if looks_like_header(first, body):
@@ -86,7 +92,8 @@ def table_layout(sample: Sample, options: TextOptions) -> TableLayout | None:
 
     header = (*first.cells, *[""] * width)[:width]
     body = [row for row in body if sorted(row.cells) != sorted(header)]
-    doubt_header(sample, first, body)
+    if not options.header_rows:
+        doubt_header(sample, first, body)
     values = {cell for row in body for cell in row.cells}
     is_distinctive = 2 * sum(cell in values for cell in first.filled) < len(first.filled)
     start = sample.place(first.next_line)
@@ -96,9 +103,67 @@ def table_layout(sample: Sample, options: TextOptions) -> TableLayout | None:
     )
 
 
+def _find_header(sample: Sample, rows: Sequence[Row], options: TextOptions) -> tuple[int, int]:
+    """How many rows stand above the header, and how many it has."""
+    titles, height = _count_titles(rows, options.no_header), options.header_rows
+    if options.no_header or height == 1 or not (height or options.discerning):
+        return titles, 1
+    # The upper rows of a header have gaps, so they may have been taken for titles.
+    for start in range(titles + 1):
+        if found := survey_rows(rows[start:]):
+            if not height:
+                sample.notices.inform(
+                    "The header of %s has %d rows, as in a survey's export. If not, say how many "
+                    "with --header-rows.",
+                    sample.path,
+                    found,
+                )
+            if start + (height or found) <= len(rows):
+                return start, height or found
+    if not height:
+        return titles, 1
+    start = next(
+        (at for at, row in enumerate(rows[:titles]) if row.filled != row.cells[:1]), titles
+    )
+    last = start + height - 1
+    if last >= len(rows):
+        raise InputError(
+            f"--header-rows is {height}, but only {plural(len(rows) - start, 'row')} could be "
+            f"found at the start of {sample.path}."
+        )
+    if last > titles and looks_like_data(rows[last], rows[last + 1 :]):
+        if height == titles + 1:
+            return titles, 1  # The titles were counted in.
+        sample.notices.warn(
+            "Line %d of %s is read as part of the header, but looks like data. "
+            "Check --header-rows.",
+            rows[last].line,
+            sample.path,
+        )
+    return start, height
+
+
+def _tall_layout(
+    sample: Sample, delimiter: str, head: Sequence[Row], body: Sequence[Row], width: int
+) -> TableLayout:
+    top, *others = header = [(*row.cells, *[""] * width)[:width] for row in head]
+    names = _names(sample, joined_names(header), body)
+    # A further row is known when it comes again only if no row of data could equal it.
+    marked = tuple(row for row in others if not _may_be_data(row, body))
+    start = sample.place(head[-1].next_line)
+    return TableLayout(sample.charset, delimiter, start, names, top, marked or (top,))
+
+
+def _may_be_data(cells: Sequence[str], body: Sequence[Row]) -> bool:
+    others = [row.cells for row in body if tuple(row.cells) != cells]
+    return all(any(row[at] == cell for row in others) for at, cell in enumerate(cells))
+
+
 def same_layout(sample: Sample, model: TableLayout | None) -> TableLayout | None:
     """The layout of another file, if this one starts the same way. It spares most of the work."""
     if model is None or model.header != model.names or model.delimiter == " ":
+        return None
+    if model.subheaders or IMPORT_ID.search(sample.text):
         return None
     lines = sample.text.split("\n", 2)[:2]
     if sample.declared or len(lines) < 2 or lines[1].count(model.delimiter) != len(model.names) - 1:

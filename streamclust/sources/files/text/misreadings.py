@@ -49,7 +49,7 @@ def doubt_header(sample: Sample, first: Row, body: Sequence[Row]) -> None:
     elif body and (_is_rule(body[0]) or _is_units(body[0], body[1:])):
         sample.notices.warn(
             "Line %d of %s is read as data, but looks like units or more header (%s). "
-            "If it is, remove it or the line above.",
+            "If it is, add --header-rows 2.",
             body[0].line,
             sample.path,
             excerpt(sample.line(body[0].line)),

@@ -1,6 +1,6 @@
 """What the user has said about a text file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from streamclust.errors import InputError
 
@@ -13,6 +13,9 @@ class TextOptions:
     no_header: bool = False
     delimiter: str | None = None
     encoding: str | None = None
+    header_rows: int | None = None
+    #: False for a job from before headers of several rows and quoted lines were recognised.
+    discerning: bool = field(default=True, compare=False)
 
     def checked(self) -> "TextOptions":
         """The same options with the delimiter as one character. Raises if one is unusable."""
@@ -32,4 +35,4 @@ class TextOptions:
                     f"There is no encoding {self.encoding!r}. "
                     "Give a name such as utf-8, utf-16, cp1252 or shift_jis."
                 ) from None
-        return TextOptions(self.baskets, self.no_header, delimiter, self.encoding)
+        return replace(self, delimiter=delimiter)

@@ -23,6 +23,7 @@ _LINES = 300
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)([eE][-+]?\d+)?")
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
 _QUOTED = re.compile(r'"[^"]*"')
+_QUOTED_BYTES = re.compile(_QUOTED.pattern.encode())
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Sample:
             while more := stream.read(max(_BYTES, len(raw))):
                 raw += more
                 if len(raw) > LONGEST_RECORD or (
-                    len(raw) >= _BYTES and with_lf(raw).count(b"\n") > 3
+                    len(raw) >= _BYTES and _QUOTED_BYTES.sub(b"", with_lf(raw)).count(b"\n") > 3
                 ):
                     break
         self._lines = (whole_lines(raw) if more else raw).splitlines(keepends=True)[:_LINES]

@@ -106,9 +106,11 @@ class TableParser:
         if header is None:
             return []
         repeats = []
-        for row in np.setdiff1d(_rows_among(records, columns, header), blank).tolist():
+        known = (header, *self._layout.subheaders)
+        found = _rows_among(records, columns, [cell for row in known for cell in row])
+        for row in np.setdiff1d(found, blank).tolist():
             cells = tuple(composed(column[row].as_py().strip(BLANKS)) for column in columns)
-            if cells == header:
+            if cells in known:
                 repeats.append(row)
             elif sorted(cells) == sorted(header):
                 raise InputError(
