@@ -262,7 +262,6 @@ def test_refuses_and_names_the_cause(read, small_blocks, text, options, message)
         (TABLE + "Total,,,99\n", {}, 13, "Line 14 .* looks like a total"),
         ("a;b\n1;2\n", {"delimiter": ","}, 1, "one column, though many of its lines hold ';'"),
         ("milk\neggs jam\ntea jam ham\n", {}, 2, "add --baskets"),
-        ("i1,i2,i3\nx,,\ny,x,\nz,y,x\n", {}, 3, "looks like baskets padded"),
         ('a,b\n1,"x\n2,y\n3,5"\n', {}, 1, "starts on line 2 .* runs over"),
         ('a,b\n"x\ny"\n', {"baskets": True}, 2, "starts on line 2 .* runs over"),
         (LONG.replace("\n", ",\n") + "1,Lee, Bo\n", {}, 20_001, "line 20002 has a value"),

@@ -16,7 +16,6 @@ from streamclust.sources.files.text.misreadings import (
     all_numbers,
     doubt_header,
     doubt_one_column,
-    doubt_padded_baskets,
     looks_like_data,
     looks_like_header,
 )
@@ -79,7 +78,6 @@ def table_layout(sample: Sample, options: TextOptions) -> TableLayout | None:
         doubt_one_column(sample, delimiter, is_named=bool(named))
     if height > 1:
         return _tall_layout(sample, delimiter, head, body, width)
-    doubt_padded_baskets(sample, rows[titles:], no_header=options.no_header)
     if options.no_header:
         if looks_like_header(first, body):
             sample.notices.warn(

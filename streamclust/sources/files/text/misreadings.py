@@ -88,20 +88,3 @@ def doubt_one_column(sample: Sample, delimiter: str, *, is_named: bool) -> None:
                 other,
             )
             return
-
-
-def doubt_padded_baskets(sample: Sample, rows: Sequence[Row], *, no_header: bool) -> None:
-    """Baskets fill their lines from the left, and an item turns up in any column."""
-    body = rows if no_header else rows[1:]
-    lengths = {len(row.filled) for row in body}
-    if len(lengths) < 3 or any(row.cells[: len(row.filled)] != row.filled for row in body):
-        return
-    if any(len(set(row.filled)) < len(row.filled) for row in body[:20]):
-        return
-    leading = {row.cells[0] for row in body}
-    if any(leading.intersection(row.filled[1:]) for row in body):
-        sample.notices.warn(
-            "%s is read as a table, but looks like baskets padded with empty cells. "
-            "If it is, add --baskets.",
-            sample.path,
-        )
