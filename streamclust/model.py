@@ -9,6 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 import pyarrow as pa
 
+from streamclust.engine.loop import log
 from streamclust.engine.options import OutputArguments, RunOptions, refuse_unknown
 from streamclust.engine.predict import predict, predict_to
 from streamclust.engine.publish import refuse_overwriting
@@ -317,6 +318,8 @@ class Description(Account, _OfModel):
             >>> description.to_arrow("items", top=1).select(["cluster", "item"]).to_pydict()
             {'cluster': [0, 1], 'item': ['milk', 'nails']}
         """
+        if top is not None and table in ("clusters", "typical", "comparison"):
+            log.warning('`top` has no effect on the table %r, but on "items" and "columns".', table)
         return tables.table_of(self, table, None if top is None else whole_number(top, "top", 1))
 
     def __repr__(self) -> str:

@@ -23,7 +23,7 @@ from streamclust.runtime.names import suggestion
 from streamclust.runtime.text import visible
 from streamclust.sources.source import Source
 
-_OF_SOURCE = [each.name for each in fields(Source) if each.name != "data"]
+_OF_SOURCE = [each.name for each in fields(Source) if each.name != "data" and each.name[0] != "_"]
 _OF_LASTING_JOBS = (
     "time_limit",
     "append_only",

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from streamclust.encoding.roles import NoColumnsError
 from streamclust.engine.incremental import extended
+from streamclust.engine.loop import log
 from streamclust.engine.options import RunOptions
 from streamclust.errors import InputError
 from streamclust.methods.base import Labels, Method
@@ -136,6 +137,8 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         options |= {n: _named(getattr(self, n), columns) for n in ("numeric", "categorical")}
         if form == "table":
             options["bin"] = self._binned(data, method)
+        elif as_names(self.bin) not in ((), ("auto",)):
+            log.warning("`bin` has no effect, because X is %s and not a table.", _FORMS[form])
         else:
             options["_wide"] = False
         try:

@@ -66,7 +66,9 @@ def run(arguments: argparse.Namespace) -> int:
             SearchSettings(
                 **shared.given(arguments, *(each.name for each in fields(SearchSettings)))
             ),
-            RunOptions.parse(**shared.given(arguments, "time_limit", "memory", "threads")),
+            RunOptions.parse(
+                **shared.given(arguments, "time_limit", "checkpoint_every", "memory", "threads")
+            ),
             control,
             **shared.given(arguments, "job", "restart", "max_sets"),
         )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from streamclust.cli import arguments as shared
 from streamclust.cli.progress import watched
+from streamclust.cli.terminal import say
 from streamclust.engine.options import RunOptions
 from streamclust.errors import InputError
 from streamclust.runtime.control import Control, Pause
@@ -28,6 +29,11 @@ def add_comparing(parser: shared.Parser) -> None:
         "--source", metavar="SOURCE", help="where to read it, if it has moved or needs a password"
     )
     shared.add_running(parser, resumable=False)
+
+
+def warn_unused(arguments: argparse.Namespace, what: str, *names: str) -> None:
+    for name in shared.given(arguments, *names):
+        say(f"warning: --{name} has no effect on {what}.")
 
 
 def model_at(path: str) -> "Model":
@@ -67,6 +73,7 @@ def description_at(arguments: argparse.Namespace, output: Path | None = None) ->
     if Path(arguments.job).is_file():
         if arguments.compare is not None:
             raise InputError("A saved model has no rows to --compare. Name the job's folder.")
+        warn_unused(arguments, "a saved model, which has no rows", "typical", "memory", "threads")
         return model_at(arguments.job).describe()
     resources = RunOptions.parse(**shared.given(arguments, "memory", "threads")).resources(None)
     folder, source = JobFolder(arguments.job), source_at(arguments)

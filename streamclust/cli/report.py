@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from streamclust.cli import arguments as shared
-from streamclust.cli.loading import add_comparing, description_at, source_at
+from streamclust.cli.loading import add_comparing, description_at, source_at, warn_unused
 from streamclust.cli.terminal import say
 from streamclust.errors import InputError
 from streamclust.store.folder import JobFolder
@@ -45,6 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     elif (folder.read() or {}).get("kind") == KIND:
         for name in shared.given(arguments, "compare", "source"):
             raise InputError(f"--{name} is for clusters, and {folder.path} holds correlations.")
+        warn_unused(arguments, "a report of correlations", "memory", "threads")
         report.write_correlations(path, folder)
     else:
         report.write_report(path, describe, folder, source_at(arguments))

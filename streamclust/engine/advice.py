@@ -57,7 +57,7 @@ def arguments_for(options: Mapping[str, Any]) -> list[str]:
     for name, value in options.items():
         if value is True:
             words.append(flag(name))
-        elif value or (value == 0 and name == "header_rows"):
+        elif value:
             for text in _values(name, value):
                 words += [f"{flag(name)}={text}"] if text[:1] == "-" else [flag(name), text]
     return words
@@ -66,7 +66,7 @@ def arguments_for(options: Mapping[str, Any]) -> list[str]:
 def _values(name: str, value: Any) -> list[str]:
     if not isinstance(value, list | tuple):
         return [str(value)]
-    if name == "missing" or (name == "item" and any(re.search(r'[,"]|^ ', v) for v in value)):
+    if name == "missing" or (name == "item" and any(re.search(r'[,"\r\n]|^ ', v) for v in value)):
         return list(value)
     line = io.StringIO()
     spaced = any(each.startswith(" ") for each in value)

@@ -272,8 +272,17 @@ class Driver:
 
     def _new_run(self, context: Context, plan: type[Fit], settings: dict[str, Any]) -> None:
         shared = self.options.scheduler is not None
+        if plan in (Fit, Refit):
+            self._tell_unused()
         context.manifest.run = plan(context).new_run(settings, shared=shared)
         context.manifest.stale = False
+
+    def _tell_unused(self) -> None:
+        """The options for refreshes may stand in a first fit, since one line serves every night."""
+        if self.options.append_only and (self.restart or self.refit):
+            log.warning("--append-only has no effect on this run, which reads every row afresh.")
+        if self.method.seed and not (self.method._is_seeded or self.source.bin):
+            log.warning("--seed has no effect, because these settings leave nothing to chance.")
 
 
 def _verify(reader: ResultReader) -> None:

@@ -222,6 +222,11 @@ class Method(ABC):
         """Whether workers can share a scan: all that it changes is in the features."""
         return not (self._numeric or self._unlike)
 
+    @property
+    def _is_seeded(self) -> bool:
+        """Whether the seed can make a difference."""
+        return True
+
     def _check_shape(self, *, wide: bool) -> None:  # noqa: B027 - most methods take both
         """Refuse baskets, or wide tables, before anything is read."""
 

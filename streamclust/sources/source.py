@@ -225,6 +225,12 @@ class Source:
             self._refuse_text_options(replace(text, baskets=False))
             wide = False if self.baskets or self.item == BASKET_COLUMN else self._wide
             cursor = self.data if isinstance(self.data, Cursor) else open_memory(self.data, wide)
+            if self.baskets and not cursor.basket_column:
+                self._notices.warn(
+                    "`baskets=True` has no effect on %s, whose columns have names. Name those that "
+                    "hold items with `item`, or give `matrix=True` if each is an item.",
+                    cursor.name,
+                )
         if self.table:
             raise InputError(f"--table needs a database, and {cursor.name} is not one.")
         return self._with_sql(cursor, resources) if self.query or self.where else cursor

@@ -63,9 +63,8 @@ def identifier(columns: Sequence[Column]) -> Column | None:
     """The column that names the rows, if one seems to."""
     for at, column in enumerate(columns):
         if column.is_unique and column.may_be_code and column.name.casefold() != "cluster":
-            coded = column.is_word and column.share(lambda v: " " not in v and v[-1].isdigit()) == 1
             counts = column.values[:3] in (["0", "1", "2"], ["1", "2", "3"])
-            first = at == 0 and len(column.codes) >= 20 and (coded or counts)
+            first = at == 0 and len(column.codes) >= 20 and (column.is_coded or counts)
             if (first or names_rows(column)) and not holds_lists(column):
                 return column
     return None

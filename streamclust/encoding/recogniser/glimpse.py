@@ -27,6 +27,7 @@ _MOMENT = re.compile(
     r"(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4}"
     r"|[A-Za-z]{3,9}\.? \d\d?, \d{4})([ T,].*)?|\d\d?:\d\d.{0,16}"
 )
+_CODE = re.compile(r"(?=\D*\d)[\w#/-]+")
 _ID_WORDS = {"id", "key", "no", "nr", "number", "uuid", "guid", "ref", "code"}
 
 
@@ -70,6 +71,11 @@ class Column:
     @property
     def may_be_code(self) -> bool:
         return self.is_word or self.is_whole
+
+    @cached_property
+    def is_coded(self) -> bool:
+        """Whether its values are such as R1000 and 85123A."""
+        return self.is_word and self.share(_CODE.fullmatch) > 0.9
 
     @property
     def is_named_as_id(self) -> bool:

@@ -59,9 +59,8 @@ def _is_named(column: Column, kind: re.Pattern[str]) -> bool:
 
 def _as_key(column: Column) -> int:
     """How much its name says that it is a basket's key."""
-    if column.is_whole and not column.is_named_as_id and column.words[-1:] != []:
-        if column.words[-1].endswith("s"):  # a count of orders or visits
-            return 0
+    if column.is_whole and not column.is_named_as_id and column.name.lower().endswith("s"):
+        return 0  # a count of orders or visits
     return 2 if _is_named(column, _BASKET) else int(_is_named(column, _OWNER))
 
 
@@ -81,7 +80,8 @@ def _are_lines(key: Column, item: Column, columns: Sequence[Column], declared: b
         return False
     if item.decides(key) or (names_items(key) and not declared):
         return False
-    rest = [c for c in columns if c is not key and c is not item and not c.is_unique]
+    rest = [c for c in columns if c is not key and c is not item]
+    rest = [c for c in rest if not (c.is_unique and c.may_be_code)]
     free = [c for c in rest if not (c.is_moment or key.decides(c) or item.decides(c))]
     words = sum(c.is_word for c in free)
     if is_item and (named or declared):
@@ -90,13 +90,14 @@ def _are_lines(key: Column, item: Column, columns: Sequence[Column], declared: b
         return False
     if declared or (named == 2 and baskets >= 10):
         return True
-    coded = key.is_named_as_id or (key.is_word and key.share(re.compile(r"\d").search) > 0.9)
+    coded = key.is_named_as_id or key.is_coded
     if _in_runs(key):
-        return baskets >= 10 and (is_item or not words) and (bool(named) or coded or key.is_whole)
+        numbered = key.is_whole and (is_item or not free)
+        return baskets >= 10 and (is_item or not words) and (bool(named) or coded or numbered)
     return baskets >= 20 and (bool(named) or coded) and (is_item or not rest)
 
 
 def _spells_out(name: Column, code: Column) -> bool:
     """Whether a column has a name for each code, which says more in a cluster's description."""
     same = len(name.values) == len(code.values) == name.pairs(code) and name.filled >= code.filled
-    return same and name.is_word and not name.is_named_as_id
+    return same and name.is_word and not name.is_coded

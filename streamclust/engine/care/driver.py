@@ -35,7 +35,13 @@ def find(
     """The findings, or None if `control` paused the run."""
     limit = None if max_sets is None else whole_number(max_sets, "max_sets", 1)
     wanted = source_settings(source) | asdict(settings)
+    if source.skip_null_keys:
+        log.warning("--skip-null-keys has no effect on correlations. --where leaves rows out.")
     if job is None:
+        if restart:
+            log.warning("--restart has no effect without --job.")
+        if options.checkpoint_every != RunOptions.checkpoint_every:
+            log.warning("--checkpoint-every has no effect without --job.")
         if options.time_limit is not None:
             raise InputError("--time-limit pauses a run, so it needs --job to keep the work in.")
         resources, loop = options.resources(None), Loop(control, None, State(settings=wanted))

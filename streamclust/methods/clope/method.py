@@ -51,6 +51,10 @@ class Clope(Method):
         if self.clusters is not None:
             self._check_clusters()
 
+    @property
+    def _is_seeded(self) -> bool:
+        return self.repulsion is None or self.clusters == "auto"
+
     def _start(self, data: Dataset) -> Learner:
         plan = Plan(self.repulsion or 0.0, self.max_clusters)
         if self.clusters == "auto":
