@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from streamclust._ext.dictionary import Dictionary
 from streamclust._ext.rows import resized
 from streamclust._ext.vocabulary import Vocabulary
-from streamclust.encoding import matrix
+from streamclust.encoding import matrix, missing
 from streamclust.encoding.dictionaries import ColumnIndexer, dictionary_of
 from streamclust.encoding.items import Items
 from streamclust.encoding.keys import key_columns
@@ -113,6 +113,8 @@ class Encoder:
         """`schema` is the cursor's, and `first_row` counts the rows before, for messages."""
         roles = self.roles
         keys = key_columns(batch, roles.key, schema, first_row)
+        if roles.unmet:
+            self._look_for_missing(batch)
         given = {name: roles.texts(batch[name]) for name in roles.unlike_columns}
         return Encoded(
             self._items(batch),
@@ -120,6 +122,19 @@ class Encoder:
             pa.record_batch(given) if given else None,
             self._numbers.read(batch) if roles.number_columns else None,
         )
+
+    def _look_for_missing(self, batch: pa.RecordBatch) -> None:
+        roles = self.roles
+        for name in roles.needed()[len(roles.key) :]:
+            if roles.unmet:
+                cells = batch[name]
+                values = lists_in(cells, name, roles.forms.get(name))[1]
+                roles.unmet = [
+                    text
+                    for text in roles.unmet
+                    if not missing.is_among(roles.forms_of(text), values)
+                    and (name not in roles.forms or not missing.is_among([text], cells))
+                ]
 
     def baskets(
         self, starts: NDArray[np.int64], dictionary: Dictionary, indices: NDArray[np.int32]
@@ -168,15 +183,15 @@ class Encoder:
         self, batch: pa.RecordBatch, vocabulary: Vocabulary, indexers: dict[str, ColumnIndexer]
     ) -> Iterator[_Part]:
         """The items of a matrix, or of each column in turn. The next part overwrites the last."""
-        roles = self.roles
+        roles, gaps = self.roles, self.roles.gaps
         if roles.matrix:
             names = dictionary_of(0, pa.array(roles.basket_columns, pa.string()), tidy=True)
             columns = batch.select(roles.basket_columns).columns
-            starts, indices = matrix.baskets_in(columns, roles.gaps)
+            starts, indices = matrix.baskets_in(columns, gaps)
             yield vocabulary.encode_lists(starts, names, indices)
         for name, indexer in indexers.items():
             if name not in roles.left_out:
-                starts, values = lists_in(batch[name], name, roles.forms.get(name))
+                starts, values = lists_in(batch[name], name, roles.forms.get(name), gaps)
                 yield vocabulary.encode_lists(starts, *indexer.split(values))
 
     def _cells(self, batch: pa.RecordBatch) -> _Part:

@@ -1,5 +1,6 @@
 """Cells that hold lists: as Arrow's lists, or as text such as `tea; milk` and `["tea", "milk"]`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from streamclust._ext import cells as kernel
 from streamclust.encoding.dictionaries import buffers_of
-from streamclust.encoding.values import Array, as_text, decoded
+from streamclust.encoding.values import Array, as_text, decoded, without_missing
 from streamclust.errors import InputError
 from streamclust.runtime.arrays import is_list
 from streamclust.runtime.text import clipped
@@ -72,7 +73,7 @@ def split(text: Array, form: ListForm) -> tuple[Lists, int]:
     return (starts, pa.Array.from_buffers(pa.large_string(), len(ends) - 1, buffers)), nested
 
 
-def lists_in(cells: Array, name: str, form: ListForm | None) -> Lists:
+def lists_in(cells: Array, name: str, form: ListForm | None, gaps: Sequence[str] = ()) -> Lists:
     """A column's lists. Cells that are not lists, and have no `form`, are one value each."""
     if is_list(cells.type):
         starts = np.zeros(len(cells) + 1, np.int64)
@@ -82,6 +83,8 @@ def lists_in(cells: Array, name: str, form: ListForm | None) -> Lists:
         return np.arange(len(cells) + 1), cells
     cells = decoded(cells)
     text = cells if cells.type == pa.string() else as_text(cells)
+    if form.separator and (cut := [gap for gap in gaps if form.separator in gap]):
+        text = without_missing(text, cut)  # such as "No, none of these"
     lists, nested = split(text, form)
     if nested >= 0:
         cell = text.cast(pa.large_binary())[nested].as_py().decode(errors="replace")

@@ -71,7 +71,10 @@ def words_in(cells: Array, gaps: Sequence[str]) -> list[str]:
     """A few of the cells that are held although they are neither a number nor a yes."""
     if is_number(cells.type) or pa.types.is_boolean(cells.type):
         return []
-    text = tidied(as_text(cells).drop_null().unique())
+    text = as_text(cells).drop_null()
+    if not len(unsure := np.flatnonzero(flags(*buffers_of(text)) > 1)):
+        return []
+    text = tidied(text.take(unsure).unique())
     odd = _says_yes(text, gaps) & ~np.asarray(pc.match_substring_regex(text, _YES))
     found = text.filter(pa.array(odd))[:2].cast(pa.large_binary()).to_pylist()
     return [word.decode(errors="replace") for word in found]

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from streamclust.encoding.items import BASKET
 from streamclust.encoding.lists import ListForm
+from streamclust.encoding.missing import spellings_of
 from streamclust.encoding.notation import NumberColumn
 from streamclust.encoding.values import Array, as_text, without_missing
 from streamclust.errors import InputError
@@ -65,6 +66,10 @@ class Roles:
     split: list[str] = field(default_factory=list)
     separator: str | None = None
     forms: dict[str, ListForm] = field(default_factory=dict)
+    #: Whether a missing 0 is also 0.0, and False false. A job that began without keeps its items.
+    missing_by_value: bool = False
+    #: Those of `missing` that a first read is still looking for.
+    unmet: list[str] = field(default_factory=list)
 
     @property
     def wide(self) -> bool:
@@ -118,8 +123,12 @@ class Roles:
     @property
     def gaps(self) -> list[str]:
         """The texts that mean no value."""
-        twins = [composed(text.strip(BLANKS)) for text in self.missing] if self.tidy else []
-        return [*dict.fromkeys([*self.missing, *twins])]
+        return [*dict.fromkeys(form for text in self.missing for form in self.forms_of(text))]
+
+    def forms_of(self, missing: str) -> list[str]:
+        """The texts that one value of --missing stands for."""
+        tidy = composed(missing.strip(BLANKS)) if self.tidy else missing
+        return [missing, tidy, *(spellings_of(tidy) if self.missing_by_value else ())]
 
     def texts(self, cells: Array) -> Array:
         """Cells as the text that items have, and NULL where there is none."""
@@ -234,6 +243,7 @@ def roles_like(fitted: Roles, source: Source, cursor: Cursor) -> Roles:
         mixed=fitted.mixed,
         missing=sorted({*fitted.missing, *rows.missing}),
         tidy=fitted.tidy,
+        missing_by_value=fitted.missing_by_value,
     )
     if source.separator and not roles.split:
         raise InputError("--separator needs --split to name the columns of lists.")
@@ -322,11 +332,8 @@ def _rows_of(source: Source, cursor: Cursor, unlike: Sequence[str] = ()) -> Role
     kinds = {column.name: value_type(column.type) for column in cursor.schema}
     for name in [*items, *roles.split]:
         kind = kinds[name]
-        if pa.types.is_nested(
-            kind.field(0).type
-            if is_list(kind) and not (roles.matrix and name not in roles.split)
-            else kind
-        ):
+        listed = is_list(kind) and (name in roles.split or not roles.matrix)
+        if pa.types.is_nested(kind.field(0).type if listed else kind):
             cure = " Leave it out with --exclude." * roles.matrix
             raise InputError(f"The column {name!r} holds {kind}, which cannot be items.{cure}")
         if name in named and name in items:

@@ -17,7 +17,8 @@ from streamclust.runtime.names import listing
 
 #: So many filled cells show how a column writes its lists, or fewer if they are long.
 _CELLS, _BYTES = 2_000, BATCH_BYTES // 4
-_ROWS_TO_DOUBT = 20
+#: A matrix is judged on so many rows, and a column that all hold is odd only among the least.
+MATRIX_ROWS, _LEAST_ROWS = 2_000, 20
 
 
 def settle_lists(
@@ -36,9 +37,7 @@ def settle_lists(
             forms = [kept, *last.values(), found][not kept.separator :]
             found = max(forms, key=lambda form: _share_known(text, form, known))
         elif known is None and kept.separator:
-            if found.separator and _values(text, kept) == _values(text, ListForm()) != _values(
-                text, found
-            ):
+            if _has_changed(text, kept, found):
                 remarks.append(
                     f"The lists in {name!r} no longer seem to be written as they were, with "
                     f"{kept.separator!r} between values. If so, --refit detects them afresh."
@@ -48,6 +47,13 @@ def settle_lists(
             remarks += _doubts(name, text, found)
         roles.forms[name] = found
     return remarks
+
+
+def _has_changed(text: Array, kept: ListForm, found: ListForm) -> bool:
+    if not found.separator:
+        return False
+    whole = not pc.match_substring(text, kept.separator).true_count
+    return found.brackets != kept.brackets or (whole and found.separator != kept.separator)
 
 
 def _doubts(name: str, text: Array, form: ListForm) -> list[str]:
@@ -61,12 +67,8 @@ def _doubts(name: str, text: Array, form: ListForm) -> list[str]:
     return []
 
 
-def _values(text: Array, form: ListForm) -> Array:
-    return lists.split(text, form)[0][1]
-
-
 def _share_known(text: Array, form: ListForm, known: Items) -> float:
-    values = _values(text, form)
+    values = lists.split(text, form)[0][1]
     return float(pc.is_in(known.values, values).true_count / max(1, len(values.unique())))
 
 
@@ -107,7 +109,7 @@ def doubt_matrix(roles: Roles, head: Head) -> list[str]:
             f"--matrix takes any word for a yes, such as {listing(words[wordy[0]][:2])} in "
             f"{listing(wordy)}. {cure}, or the words that mean no to --missing."
         )
-    if full and head.rows >= _ROWS_TO_DOUBT:
+    if full and head.rows >= _LEAST_ROWS:
         remarks.append(
             f"Each of the first rows holds {listing(full)}, which --matrix takes for items. {cure}."
         )

@@ -10,6 +10,8 @@ from streamclust.encoding.encoder import Encoder
 from streamclust.encoding.keys import SKIPPED, skipped_notice
 from streamclust.encoding.lines import group_lines
 from streamclust.encoding.roles import Roles
+from streamclust.encoding.screening import HEAD_ROWS
+from streamclust.encoding.shapes import settle_lists
 from streamclust.encoding.stream import RowStream
 from streamclust.engine.context import Context, blaming_rows, roles_used
 from streamclust.engine.loop import log
@@ -119,6 +121,9 @@ def spool_in_order(
             screen_head(context, stream, before, cursor)
         elif not stream.rows:  # an append, whose rows may be written another way
             stream.settle(roles, context.source.decimal, context.resources.scratch)
+            head = stream.head(HEAD_ROWS if roles.split else 0, context.resources.scratch)
+            for remark in settle_lists(roles, head, roles):
+                context.notice(remark)
         try:
             for part in stream:
                 writer.add(part)

@@ -59,6 +59,10 @@ def first_roles(
     )
     method._check_shape(wide=roles.wide and not roles.split)
     roles.tidy = before is None or before.tidy
+    roles.missing_by_value = before is None or before.missing_by_value
+    # On a later night, no gap is good news. Rows without a key are gone before they are seen.
+    if before is None and not source.skip_null_keys:
+        roles.unmet = [text for text in roles.missing if text.strip()]
     return roles
 
 
@@ -92,8 +96,9 @@ def screen_head(context: Context, stream: RowStream, before: Roles | None, curso
         settled |= {*roles.columns, *roles.numeric}
     undecided = {*roles.columns, *roles.numeric} - settled
     unread = screening.in_text(roles, cursor.schema) or (source.numeric and not before)
-    wanted = undecided or unread or roles.split or (roles.matrix and not before)
-    head = stream.head(screening.HEAD_ROWS if wanted else 0, context.resources.scratch)
+    wanted = shapes.MATRIX_ROWS if roles.matrix and not before else 0
+    wanted = screening.HEAD_ROWS if undecided or unread or roles.split else wanted
+    head = stream.head(wanted, context.resources.scratch)
     doubts = shapes.doubt_matrix(roles, head) if roles.matrix and not before else []
     for remark in doubts + shapes.settle_lists(roles, head, before):
         context.notice(remark)
@@ -142,6 +147,13 @@ def warn_of_numbers(
 def screen_all(context: Context, *, may_drop: bool) -> None:
     """Judge the columns again on all their values, since the first rows can mislead."""
     roles = roles_used(context.run)
+    if roles.unmet:
+        context.notice(
+            f"No cell of the columns in use equals --missing {listing(roles.unmet)}, so it had no "
+            "effect. Check its spelling and case, and give --missing once for each value."
+        )
+        roles.unmet = []
+        context.run.read.roles = asdict(roles)
     if not roles.wide or context.source.columns:
         return
     items = context.rows().items()

@@ -120,6 +120,7 @@ def compare(
     ):
         key, [column] = columns_named(fitted.key, cursor), columns_named([column], cursor)
         roles = Roles(key, columns=[column], missing=fitted.missing, tidy=fitted.tidy)
+        roles.missing_by_value = fitted.missing_by_value
         refuse_twins(roles, cursor)
         if pa.types.is_nested(value_type(cursor.schema.field(column).type)):
             raise InputError(

@@ -47,6 +47,7 @@ def spool_parts(
         for segments, items, found, skipped in context.workers.ordered(reads):
             codes = encoder.take_in(items)
             roles.left_out |= found.left_out
+            roles.unmet = [text for text in roles.unmet if text in found.unmet]
             met.append((found.notations(), skipped))
             if may_drop:
                 screening.drop_overgrown(roles, encoder.vocabulary)
