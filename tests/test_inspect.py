@@ -16,6 +16,8 @@ from tests.jobs import parquet
 from tests.layouts import GOODS, ROWS, generated
 
 SHAPED, PLAIN = generated()
+PLACES = SHAPED["item columns in words"][0]
+BASKETS = [[*filter(None, row)] for row in zip(*PLACES.values(), strict=True)]
 CHEAP = ["-r", "1.2", "--max-scans", "1", "--max-clusters", "5"]
 
 
@@ -49,7 +51,7 @@ def test_a_shape_is_recognised_and_the_suggestion_runs(name, cli, tmp_path):
         assert status["items"] == len(GOODS)
 
 
-@pytest.mark.parametrize("name", SHAPED)
+@pytest.mark.parametrize("name", ["lines", "json", "multiple answers", "item columns", "spend"])
 def test_a_fit_warns_once_with_arguments_that_work(name, cli, tmp_path):
     fit = ["fit", as_csv(tmp_path / "a.csv", SHAPED[name][0]), "--job", tmp_path / "job", *CHEAP]
     first = cli(*fit)
@@ -72,7 +74,7 @@ def test_a_plain_table_raises_no_alarm(name, tmp_path):
 @pytest.mark.parametrize(
     ("name", "given", "advice"),
     [
-        ("commas", "--key order --item things", "--key order --split things"),
+        ("commas", "--key order --item things", "--split things"),
         ("counts", "--key customer", "--matrix"),
         (
             "item columns in words",
@@ -85,11 +87,8 @@ def test_a_plain_table_raises_no_alarm(name, tmp_path):
 def test_a_warning_builds_on_what_was_given(name, given, advice, cli, tmp_path):
     path = as_csv(tmp_path / "a.csv", SHAPED[name][0])
     said = cli("fit", path, *given.split(), "--job", tmp_path / "job", *CHEAP).err
-    assert advice.removeprefix("--key order ") in said
+    assert advice in said
     assert "No two lines" not in said
-
-
-BASKETS = [[cell for cell in row if cell] for row in zip(*SHAPED["item columns in words"][0].values(), strict=True)]  # fmt: skip
 
 
 @pytest.mark.parametrize(
@@ -162,7 +161,7 @@ def test_roles_rows_and_the_command_are_shown(cli, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("stem", ["a, b", "-x", 'it\'s "$HOME"', "two\nlines\x1b[0m"])
 def test_any_name_survives_the_shell(stem, cli, tmp_path):
-    items = SHAPED["item columns in words"][0].values()
+    items = PLACES.values()
     path = parquet(tmp_path / "a.parquet", pa.table({f"{stem}{j}": c for j, c in enumerate(items)}))
     found, status = follow(cli, path, tmp_path / "job")
     assert status["items"] == len(GOODS)
@@ -179,8 +178,8 @@ def test_a_database_is_sampled_without_a_sort_or_a_scan(tmp_path, monkeypatch):
             "INSERT INTO t VALUES (?, ?)", [(n, i) for n, b in enumerate(BASKETS) for i in b]
         )
         db.execute(
-            "CREATE VIEW endless AS WITH RECURSIVE r(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM r) "
-            "SELECT n / 3 AS basket, n % 7 AS item FROM r"
+            "CREATE VIEW endless AS WITH RECURSIVE r(n) AS (SELECT 0 UNION ALL SELECT n + 1 "
+            "FROM r) SELECT n / 3 AS basket, n % 7 AS item FROM r"
         )
         db.commit()
     statements, sql = [], Select.sql

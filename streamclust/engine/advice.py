@@ -105,4 +105,4 @@ def unused_by_predict(source: Source, fitted: Mapping[str, Any]) -> Iterator[str
     for name in _OF_THE_FIT:
         value = getattr(source, name)
         if value and {*as_names(value)} != {*as_names(fitted.get(name))}:
-            yield f"{flag(name)} has no effect on a prediction, which uses the fit's columns and items."
+            yield f"{flag(name)} has no effect on a prediction, which reads as the fit did."

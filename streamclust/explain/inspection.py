@@ -102,7 +102,8 @@ class Inspection:
             "baskets": "A basket in each row",
             "matrix": "A matrix with a column for each item",
         }[self.shape]
-        return f"{what}, judging by {'its' if self.whole else 'the first'} {plural(self.sampled, 'row')}"
+        which = "its" if self.whole else "the first"
+        return f"{what}, judging by {which} {plural(self.sampled, 'row')}"
 
     def __repr__(self) -> str:
         return visible(f"<Inspection: {self._headline}; {self.source!r}>")

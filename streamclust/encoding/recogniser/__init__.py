@@ -41,9 +41,9 @@ def recognise(glimpse: Glimpse, source: Source, cursor: Cursor) -> Advice | None
     if source.split or source.bin or source.numeric or source.categorical:
         # Whoever names such roles knows that this is a table.
         return _lists_among([c for c in table if c.name not in primary_key], source)
-    if not key and len(table) == len(glimpse.columns) and source._is_text and not source.query:
-        if advice := _basket_file(table, source):
-            return advice
+    is_whole_file = len(table) == len(glimpse.columns) and source._is_text and not source.query
+    if is_whole_file and (advice := _basket_file(table, source)):
+        return advice
     lines = not source.columns and order_lines([*_columns(glimpse, key), *table], key, primary_key)
     own = None if key or primary_key else identifier(table)
     table = [c for c in table if c is not own and (key or c.name not in primary_key)]
@@ -130,7 +130,7 @@ def _as_lines(key: Column, item: Column, source: Source) -> Advice:
     options: dict[str, Any] = {"key": [key.name], "item": [item.name], "exclude": ()}
     if key.filled < len(key.codes):
         options["skip_null_keys"] = True
-    seen = f"the rows look like order lines, with one {item.name!r} each, and several for each {key.name!r}"
+    seen = f"the rows look like order lines, with several of {item.name!r} for one {key.name!r}"
     return Advice(seen, options)
 
 

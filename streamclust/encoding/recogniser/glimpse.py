@@ -27,7 +27,7 @@ _MOMENT = re.compile(
     r"(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4}"
     r"|[A-Za-z]{3,9}\.? \d\d?, \d{4})([ T,].*)?|\d\d?:\d\d.{0,16}"
 )
-_CODE = re.compile(r"(?=\D*\d)[\w#/-]+")
+_CODE = re.compile(r"(?=\D*\d)(?=.*[A-Za-z#]|.{9})[\w#/-]+")
 _ID_WORDS = {"id", "key", "no", "nr", "number", "uuid", "guid", "ref", "code"}
 
 
@@ -96,12 +96,19 @@ class Column:
 
     def pairs(self, other: "Column") -> int:
         """How many different pairs of values the two have, in the rows where this has one."""
-        both = self.codes * (len(other.values) + 1) + other.codes + 1
-        return len(np.unique(both[self.codes >= 0]))
+        return len(self._crossed(other)[0])
 
     def decides(self, other: "Column") -> bool:
         """Whether rows that are alike in this column are nearly always alike in the other."""
-        return self.pairs(other) - len(self.values) <= 0.1 * (self.filled - len(self.values))
+        commonest = np.zeros(len(self.values), np.int64)
+        np.maximum.at(commonest, *self._crossed(other))
+        return bool(self.filled - commonest.sum() <= 0.1 * (self.filled - len(self.values)))
+
+    def _crossed(self, other: "Column") -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """For each pair of values: this column's code, and how many rows have the pair."""
+        both = self.codes * (step := len(other.values) + 1) + other.codes + 1
+        pairs, rows = np.unique(both[self.codes >= 0], return_counts=True)
+        return pairs // step, rows
 
 
 @dataclass(frozen=True)

@@ -84,13 +84,15 @@ def _are_lines(key: Column, item: Column, columns: Sequence[Column], declared: b
     rest = [c for c in rest if not (c.is_unique and c.may_be_code)]
     free = [c for c in rest if not (c.is_moment or key.decides(c) or item.decides(c))]
     words = sum(c.is_word for c in free)
+    coded = key.is_named_as_id or key.is_coded
+    if baskets < 10 and key.is_word and not (coded or declared):
+        return False  # kinds of customer, or of order
     if is_item and (named or declared):
         return words <= (6 if named == 2 else 2) and len(free) <= (12 if named == 2 else 6)
     if words > 1 or len(free) > 3 or pairs < 0.7 * key.filled or len(item.values) < 5:
         return False
     if declared or (named == 2 and baskets >= 10):
         return True
-    coded = key.is_named_as_id or key.is_coded
     if _in_runs(key):
         numbered = key.is_whole and (is_item or not free)
         return baskets >= 10 and (is_item or not words) and (bool(named) or coded or numbered)

@@ -52,18 +52,17 @@ def are_baskets(rows: Sequence[Sequence[str]], *, loosely: bool = False) -> bool
     """An item may come anywhere in a basket, whereas a town or a surname keeps its place."""
     if sum(len(row) > 1 for row in rows) < max(3, len(rows) / 20):
         return False
-    before, after = defaultdict[str, set[int]](set), defaultdict[str, set[int]](set)
-    for row in rows:
-        for at, value in enumerate(row):
-            before[value].add(at)
-            after[value].add(len(row) - 1 - at)
-    moving = {v for v, places in before.items() if len(places) > 1 and len(after[v]) > 1}
-    if not loosely:
-        moving = {value for value in moving if 0 in before[value]}
     counts = Counter(value for row in rows for value in row)
-    share = sum(counts[value] for value in moving) / counts.total()
     # Readings and answers in a row repeat each other, and a basket's items seldom do.
     if sum(len(set(row)) for row in rows) < 0.8 * counts.total():
         return False
-    alike = len({len(row) for row in rows}) == 1
-    return len(moving) >= 2 - loosely and share >= (0.6 if alike else 0.25)
+    before, after = defaultdict[str, Counter[int]](Counter), defaultdict[str, set[int]](set)
+    for row in rows:
+        for at, value in enumerate(row):
+            before[value][at] += 1
+            after[value].add(len(row) - 1 - at)
+    if len({len(row) for row in rows}) == 1:  # so are records, and some surnames are first names
+        return sum(max(places.values()) for places in before.values()) <= 0.75 * counts.total()
+    moving = [v for v, places in before.items() if len(places) > 1 and len(after[v]) > 1]
+    moving = [value for value in moving if loosely or 0 in before[value]]
+    return len(moving) >= 2 - loosely and sum(map(counts.__getitem__, moving)) >= counts.total() / 4
