@@ -1,9 +1,11 @@
 """A source's first rows as text, in the form that the recogniser's tests share."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -11,15 +13,16 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamclust.encoding.head import Head
-from streamclust.encoding.values import Array
+from streamclust.encoding.values import Array, decoded
 from streamclust.runtime.arrays import is_list, value_type
 
 #: So many rows are looked at, or of a wide table as many as have so many cells.
-ROWS, _CELLS, _LEAST_ROWS = 20_000, 200_000, 100
+ROWS, _CELLS, _LEAST_ROWS = 20_000, 200_000, 40
+_BYTES = 4 << 20
 #: Of a column's different values, so many say what they all are like.
 _TELLING = 200
 #: No name, code or list of them needs more characters to be known by.
-_LONGEST = 2_000
+_LONGEST = 20_000
 
 _NUMBER = re.compile(r"[-+(]?[$€£¥]? ?-?(\d[\d.,' ]*|\.\d+)([eE][-+]?\d+)? ?[%$€£¥)]?")
 _WHOLE = re.compile(r"\d+(\.0+)?")
@@ -121,25 +124,44 @@ class Glimpse:
     @classmethod
     def of(cls, head: Head, texts: Callable[[Array], Array]) -> "Glimpse":
         """`texts` turns cells into text, or into NULL where they are missing."""
-        columns, lists = [], []
-        for names, strip in head.strips():
-            pieces = list(strip)
-            for name in names if pieces else ():
-                kind = value_type(pieces[0][name].type)
-                if not pa.types.is_nested(kind):
-                    columns.append(_column(name, (texts(piece[name]) for piece in pieces)))
-                elif is_list(kind) and not pa.types.is_nested(kind.field(0).type):
-                    lists.append(name)
-        return cls(min(head.rows, head.wanted), columns, lists)
+        columns, lists, rows = [], [], _rows_that_fit(head)
+        for _, strip in head.strips():
+            found, left = defaultdict[str, list[Array]](list), rows
+            for piece in strip:
+                for name, cells in _plain(piece[:left]):
+                    found[name].append(pc.utf8_slice_codeunits(texts(cells), 0, _LONGEST))
+                lists += [field.name for field in piece.schema if _is_plain_list(field.type)]
+                if not (left := max(0, left - len(piece))):
+                    break
+            columns += [_column(name, pa.concat_arrays(text)) for name, text in found.items()]
+        return cls(rows, columns, [*dict.fromkeys(lists)])
 
 
 def rows_wanted(columns: int) -> int:
     return max(_LEAST_ROWS, min(ROWS, _CELLS // max(1, columns)))
 
 
-def _column(name: str, pieces: Iterable[Array]) -> Column:
-    cut = [pc.utf8_slice_codeunits(piece, 0, _LONGEST) for piece in pieces]
-    coded = pa.concat_arrays(cut).dictionary_encode()
+def _rows_that_fit(head: Head) -> int:
+    """Fewer where cells are long, as the very first rows show."""
+    size = 1.0
+    for _, strip in head.strips():
+        for piece in islice(strip, 1):
+            some = piece[:_LEAST_ROWS]
+            size += sum(decoded(cells).nbytes for _, cells in _plain(some)) / max(1, len(some))
+    return min(head.rows, head.wanted, max(_LEAST_ROWS, int(_BYTES / size)))
+
+
+def _plain(piece: pa.RecordBatch) -> list[tuple[str, Array]]:
+    columns = zip(piece.schema.names, piece.columns, strict=True)
+    return [(n, cells) for n, cells in columns if not pa.types.is_nested(value_type(cells.type))]
+
+
+def _is_plain_list(kind: pa.DataType) -> bool:
+    return is_list(kind) and not pa.types.is_nested(kind.field(0).type)
+
+
+def _column(name: str, text: Array) -> Column:
+    coded = text.dictionary_encode()
     codes = coded.indices.fill_null(-1).to_numpy().astype(np.int64)
     return Column(name, coded.dictionary.to_pylist(), codes)
 

@@ -51,9 +51,9 @@ def hold_items(columns: Sequence[Column], *, named: bool = False) -> bool:
     met = expected = 0.0
     for one, other in combinations(cells.T[:8], 2):
         both = (one >= 0) & (other >= 0)
-        met += np.count_nonzero(one[both] == other[both])
+        met += int((one[both] == other[both]).sum())
         these, those = (np.bincount(own[both], minlength=len(homes)) for own in (one, other))
-        expected += these @ those / max(1, np.count_nonzero(both))
+        expected += these @ those / max(1, int(both.sum()))
     # Somebody may buy two of a kind, so among many things a name is evidence enough.
     return met <= expected / 4 or (named and len(homes) > 12 and met <= 0.3 * len(cells))
 
