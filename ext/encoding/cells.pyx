@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from libc.stdint cimport int64_t, uint8_t, uint32_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libc.string cimport memchr, memcmp, memcpy
 
 
 cdef struct Form:
     const uint8_t* separator
     Py_ssize_t width
-    bint brackets, spaces
+    bint spaces, commas
 
 
 def split(const int64_t[::1] offsets not None, const uint8_t[::1] text not None,
@@ -20,7 +20,7 @@ def split(const int64_t[::1] offsets not None, const uint8_t[::1] text not None,
     """
     cdef Py_ssize_t i, rows = check(offsets, text), count = 0, nested = -1
     cdef int64_t size = offsets[rows] - offsets[0]
-    cdef Form form = Form(separator, len(separator), brackets, separator == b" ")
+    cdef Form form = Form(separator, len(separator), separator == b" ", separator == b",")
     arrays = (
         np.zeros(rows + 1, np.int64), np.empty(size // 2 + rows + 2, np.int64),
         np.empty(size + 1, np.uint8),
@@ -76,7 +76,8 @@ def flags(const int64_t[::1] offsets not None, const uint8_t[::1] text not None)
                 c = text[p]
                 if c'1' <= c <= c'9':
                     found = 1
-                elif c != c'0' and c != c'.':
+                    break
+                if c != c'0' and c != c'.':
                     found = 2
                     if is_word(&text[offsets[i]], size, b"false", 5):
                         found = 0
@@ -85,6 +86,21 @@ def flags(const int64_t[::1] offsets not None, const uint8_t[::1] text not None)
                     break
             out[i] = found
     return result
+
+
+def by_rows(const uint8_t[:, ::1] held not None):
+    """From flags as [column, row]: where each row's columns start, and those columns."""
+    cdef Py_ssize_t i, j, count = 0
+    arrays = np.zeros(held.shape[1] + 1, np.int64), np.empty(np.count_nonzero(held) + 1, np.int32)
+    cdef int64_t[::1] starts = arrays[0]
+    cdef int32_t[::1] out = arrays[1]
+    with nogil:
+        for i in range(held.shape[1]):
+            for j in range(held.shape[0]):
+                out[count] = j
+                count += held[j, i] != 0
+            starts[i + 1] = count
+    return arrays[0], arrays[1][:count]
 
 
 cdef Py_ssize_t check(const int64_t[::1] offsets, const uint8_t[::1] text) except -1:
@@ -172,8 +188,14 @@ cdef inline const uint8_t* value_end(
 ) noexcept nogil:
     """A comma in parentheses is part of the value, as in "Fruit (apples, pears)"."""
     cdef const uint8_t* p
+    if form.width == 1 and not form.spaces:
+        p = <const uint8_t*> memchr(at, form.separator[0], end - at)
+        if p == NULL:
+            return end
+        if not form.commas or memchr(at, c'(', p - at) == NULL:
+            return p
     while at < end and not separates(form, at, end):
-        if at[0] == c'(' and form.width == 1 and form.separator[0] == c',':
+        if at[0] == c'(' and form.commas:
             p = at + 1
             while p < end and p[0] != c')' and p[0] != c'(':
                 p += 1

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from streamclust._ext.cells import flags
+from streamclust._ext.cells import by_rows, flags
 from streamclust.encoding.dictionaries import buffers_of
 from streamclust.encoding.values import Array, as_text, decoded
 from streamclust.runtime.arrays import is_number
@@ -31,8 +31,15 @@ def held(cells: Array, gaps: Sequence[str] = ()) -> NDArray[np.bool_]:
         return np.append(held(cells.dictionary, gaps), False)[places.to_numpy()]
     cells = decoded(cells)
     if pa.types.is_boolean(cells.type):
-        found = np.asarray(cells.fill_null(False))
-        return found & ("true" not in gaps)
+        if "true" in gaps or not len(cells):
+            return np.zeros(len(cells), bool)
+        cells = cells.fill_null(False) if cells.null_count else cells
+        bits = np.unpackbits(
+            np.frombuffer(cells.buffers()[1], np.uint8)[cells.offset // 8 :],
+            count=cells.offset % 8 + len(cells),
+            bitorder="little",
+        )
+        return bits[cells.offset % 8 :].view(np.bool_)
     if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
         numbers = cells.to_numpy(zero_copy_only=False)
         found = numbers != 0
@@ -60,11 +67,7 @@ def baskets_in(
     columns: Sequence[Array], gaps: Sequence[str]
 ) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
     """Where each row's items start, and the column of each."""
-    rows, width = len(columns[0]), len(columns)
-    cells = np.flatnonzero(np.stack([held(column, gaps) for column in columns]).T)
-    firsts = np.arange(rows + 1) * width
-    starts = np.searchsorted(cells, firsts)
-    return starts, (cells - np.repeat(firsts[:-1], np.diff(starts))).astype(np.int32)
+    return by_rows(np.stack([held(column, gaps) for column in columns]).view(np.uint8))
 
 
 def words_in(cells: Array, gaps: Sequence[str]) -> list[str]:
@@ -72,9 +75,10 @@ def words_in(cells: Array, gaps: Sequence[str]) -> list[str]:
     if is_number(cells.type) or pa.types.is_boolean(cells.type):
         return []
     text = as_text(cells).drop_null()
-    if not len(unsure := np.flatnonzero(flags(*buffers_of(text)) > 1)):
+    text = text.filter(pc.invert(pc.match_substring_regex(text, r"^[\d.]*$")))
+    if not len(text):
         return []
-    text = tidied(text.take(unsure).unique())
+    text = tidied(text.unique())
     odd = _says_yes(text, gaps) & ~np.asarray(pc.match_substring_regex(text, _YES))
     found = text.filter(pa.array(odd))[:2].cast(pa.large_binary()).to_pylist()
     return [word.decode(errors="replace") for word in found]

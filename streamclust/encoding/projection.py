@@ -31,8 +31,8 @@ class Codebook:
     classes: dict[str, list[str]] = field(default_factory=dict)
     #: Whether rare items were dropped, so that an unseen item is just one more of those.
     pruned: bool = False
-    #: Whether a row may have several items in one of the columns.
-    lists: bool = False
+    #: The columns in which a row may have many items. Baskets with nothing beside them have none.
+    lists: list[str] = field(default_factory=list)
 
 
 def with_ranges(items: Items, bins: dict[str, list[float]], kinds: Mapping[str, str]) -> Items:

@@ -86,6 +86,12 @@ class Roles:
         return [BASKET] * beside + self.columns
 
     @property
+    def list_places(self) -> list[str]:
+        """Those in which a row may have many items, unless the rows are baskets and no more."""
+        beside = self.item is not None and bool(self.columns or self.number_columns)
+        return [BASKET] * beside + [name for name in self.columns if name in self.split]
+
+    @property
     def used_places(self) -> list[str]:
         return [name for name in self.places if name not in self.left_out]
 

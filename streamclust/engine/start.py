@@ -70,7 +70,7 @@ def _codebook(context: Context, roles: Roles, survey: Survey, before: Codebook |
         tuple(roles.numeric),
         classes_of(context, roles),
         bool(support),
-        bool(roles.split or roles.item) and bool(roles.places),
+        roles.list_places,
     )
 
 

@@ -45,6 +45,8 @@ class RowLayout:
     #: Bytes for the cluster features, and as many again for work on the sample.
     memory: int = 1 << 29
     threads: int = 1
+    #: For lists with attributes beside them: which items are of the lists.
+    listed: NDArray[np.bool_] | None = None
 
 
 class Dataset(Protocol):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from streamclust._ext.features import Features
 from streamclust.encoding.encoder import narrow
-from streamclust.encoding.items import UNKNOWN, Items
+from streamclust.encoding.items import BASKET, UNKNOWN, Items
 from streamclust.encoding.projection import Codebook
 from streamclust.encoding.roles import Roles
 from streamclust.errors import InputError
@@ -28,10 +28,12 @@ _STATE = "state."
 def layout_of(codebook: Codebook, resources: Resources) -> RowLayout:
     items = codebook.items
     columns = () if codebook.lists else items.columns
+    in_lists = np.isin(items.columns or [BASKET], codebook.lists)
     return RowLayout(
         items=len(items),
         columns=columns,
         column_of=items.column_of if columns else None,
+        listed=in_lists[items.column_of] if codebook.lists else None,
         numbers=codebook.numeric,
         given=tuple((name, len(classes)) for name, classes in codebook.classes.items()),
         memory=resources.for_features,
@@ -59,7 +61,7 @@ class ModelState:
             "space": {
                 name: getattr(codebook, name) for name in ("bins", "numeric", "classes", "pruned")
             }
-            | ({"lists": True} if codebook.lists else {}),
+            | ({"lists": codebook.lists} if codebook.lists else {}),
             "state": state.values,
         }
         items, counts = features.entries()[1:]
