@@ -101,7 +101,9 @@ def _by_rows(
         {
             (old, new): count
             for (old, new), count in overlap.items()
-            if old in gone and new in born and (afresh or count >= _SAME_GROUP * rows[new])
+            if old in gone
+            and new in born
+            and (afresh or count >= max(portraits.LEAST_ROWS, _SAME_GROUP * rows[new]))
         }
     )
 

@@ -26,7 +26,7 @@ _FIELDS: dict[str, pa.DataType] = {
 SCHEMA = pa.schema(_FIELDS)
 _ITEMS = 30
 #: What sets a smaller cluster apart is mostly chance.
-_LEAST_ROWS = 20
+LEAST_ROWS = 20
 #: The portraits of so many clusters that have gone are kept, the newest first.
 _MOST_GONE = 200
 
@@ -45,7 +45,7 @@ class Sitters:
     def portraits(self, numbers: Collection[int]) -> pa.Table:
         n, ends = self._features.n, np.cumsum([0, *self._features.w])
         wanted = [
-            j for j, number in enumerate(self.numbers) if number in numbers and n[j] >= _LEAST_ROWS
+            j for j, number in enumerate(self.numbers) if number in numbers and n[j] >= LEAST_ROWS
         ]
         if not wanted:
             return SCHEMA.empty_table()
