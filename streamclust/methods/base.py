@@ -208,6 +208,11 @@ class Method(ABC):
         return False
 
     @property
+    def _takes_numbers(self) -> bool:
+        """Whether it clusters raw numbers beside items. A row then needs only one or the other."""
+        return False
+
+    @property
     def _unlike(self) -> tuple[str, ...]:
         """The columns and job folders whose classes the method wants in `Rows.given`."""
         return ()
