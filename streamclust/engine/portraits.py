@@ -27,6 +27,8 @@ SCHEMA = pa.schema(_FIELDS)
 _ITEMS = 30
 #: What sets a smaller cluster apart is mostly chance.
 LEAST_ROWS = 20
+#: Where numbers may be what makes a cluster, so is an item that is no more above its usual share.
+_CHANCE_EXCESS = 0.2
 #: The portraits of so many clusters that have gone are kept, the newest first.
 _MOST_GONE = 200
 
@@ -37,6 +39,7 @@ class Sitters:
     def __init__(self, labeller: Labeller) -> None:
         self.numbers: list[int] = labeller.numbers.tolist()
         self._items, self._features = labeller.model.codebook.items, labeller.features
+        self._least = _CHANCE_EXCESS if labeller.model.codebook.numeric else 1e-9
 
     @cached_property
     def _entries(self) -> tuple[NDArray[np.int32], NDArray[np.uint32], NDArray[np.int64]]:
@@ -55,7 +58,8 @@ class Sitters:
         for j in wanted:
             own, share = codes[ends[j] : ends[j + 1]], counts[ends[j] : ends[j + 1]] / n[j]
             excess = share - overall[own]
-            top = np.argsort(-excess, kind="stable")[: min(_ITEMS, int(np.sum(excess > 1e-9)))]
+            telling = int(np.sum(excess > self._least))
+            top = np.argsort(-excess, kind="stable")[: min(_ITEMS, telling)]
             own = own[top]
             names = columns[self._items.column_of[own]], self._items.values.take(own)
             cells = [np.full(len(top), self.numbers[j]), *names, share[top], overall[own]]
