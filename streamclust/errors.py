@@ -7,13 +7,14 @@ import re
 
 _SWITCHES = "append-only|baskets|guard|new-source|no-header|refit|restart"
 _OPTIONS = (
-    "bin|checkpoint-every|clusters|columns|compare|deletion|delimiter|delta|encoding|epsilon|"
+    "bin|categorical|checkpoint-every|clusters|columns|compare|decimal|deletion|delimiter|delta|"
+    "encoding|epsilon|numeric|"
     "exclude|item|job|kernel|key|landmarks|max-clusters|max-scans|max-sets|max-size|memory|method|"
     "min-support|missing|objective|output|output-table|output-url|quality-weight|query|rank|"
     "repulsion|sample-size|scheduler|seed|source|starts|table|threads|thresholds|time-limit|tolerance|"
     "top|typical|unlike|weights"
 )
-_CHOICES = "gaussian|overlap|shannon|quadratic|distance|successive|auto"
+_CHOICES = "gaussian|overlap|shannon|quadratic|distance|successive|auto|point|comma"
 # Quoted text is the user's own, and is matched only to be passed over.
 _FLAG = re.compile(
     r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?!\w)|(?<![^\s(])"""

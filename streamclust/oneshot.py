@@ -104,6 +104,7 @@ def cluster(source: Source | Any, method: Method | None = None, **options: Any) 
         key, item, columns, exclude: Which columns identify a row and hold its items, likewise.
         baskets, no_header, delimiter, encoding: How to read a text file, likewise.
         missing, min_support, bin: How values become items, likewise.
+        numeric, categorical, decimal: Which columns are numbers and how they are written, likewise.
         max_scans, tolerance: When to stop, as for `Job`.
         memory, threads, scheduler, checkpoint_every: Resources and checkpoints, likewise.
         output, output_table, output_url: A file or table to write the labels to as well.

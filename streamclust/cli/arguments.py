@@ -112,6 +112,9 @@ def add_source(parser: Parser, *, baskets: bool = True, choose_columns: bool = T
     text.add_argument("--no-header", action="store_true", help="name the columns c0, c1, ...")
     text.add_argument("--delimiter", metavar="CHAR", help="between values (default: detected)")
     text.add_argument("--encoding", metavar="NAME", help="such as cp1252 (default: detected)")
+    text.add_argument(
+        "--decimal", metavar="point|comma", help="the decimal mark in 1,234 (default: detected)"
+    )
 
 
 def add_missing(group: "argparse._ArgumentGroup") -> None:

@@ -5,6 +5,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from streamclust.runtime.text import moment
+
 RANGES = 4
 SAMPLE_ROWS = 100_000
 
@@ -31,9 +33,12 @@ def _rounded(cut: float, ordered: NDArray[np.float64]) -> float:
     return cut
 
 
-def range_names(edges: list[float]) -> list[str]:
+def range_names(edges: list[float], kind: str = "numbers") -> list[str]:
     """A range includes its lower end and not its upper one."""
-    ends = [np.format_float_positional(edge, trim="-") for edge in edges]
+    ends = [
+        np.format_float_positional(edge, trim="-") if kind == "numbers" else moment(edge, kind)
+        for edge in edges
+    ]
     if not ends:
         return ["any"]
     inner = [f"{low} to {high}" for low, high in pairwise(ends)]

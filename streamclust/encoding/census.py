@@ -1,6 +1,6 @@
 """What a column's values are like, gathered piece by piece so that none of them is kept."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -18,6 +18,7 @@ _FORMS = {
     # A number as spreadsheets write them: 1.234,56 or $1,234.56 or 12.5%.
     "decimal": r"^[-+(]?[$€£¥]? ?-?\d[\d.,' ]*[.,]\d+ ?[%$€£¥)]?$",
     "ordinal": rf"^[-+]?\d+$|{_MOMENT}",
+    "moment": _MOMENT,
 }
 _DIGEST = pa.binary(16)
 
@@ -50,7 +51,7 @@ class Census:
             self._put_by()
 
     def share(self, form: str) -> float:
-        """Of the distinct texts, those that are "plain" numbers, "decimal" or "ordinal"."""
+        """Of the distinct texts, those that have one of the _FORMS."""
         return (self._matches[form] + _matching(self._latest, form)) / max(1, self.distinct)
 
     def _take(self, values: Array) -> None:
@@ -67,16 +68,14 @@ class Census:
         self._latest = pa.array([], pa.large_string())
 
 
-def censuses(
-    batches: Iterable[pa.RecordBatch], names: Sequence[str], texts: Callable[[Array], Array]
-) -> dict[str, Census]:
-    """Of the named columns, whose cells `texts` turns into text or NULL."""
-    found = {name: Census() for name in names}
+def take_census(
+    batches: Iterable[pa.RecordBatch], found: Mapping[str, Census], texts: Callable[[Array], Array]
+) -> None:
+    """Give each census its column's cells, which `texts` turns into text or NULL."""
     for batch in _gathered(batches):
         for name, census in found.items():
             for piece in _as_texts(batch[name]):
                 census.add(texts(piece).drop_null())
-    return found
 
 
 def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

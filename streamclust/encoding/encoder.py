@@ -15,7 +15,7 @@ from streamclust._ext.vocabulary import Vocabulary
 from streamclust.encoding.dictionaries import ColumnIndexer, dictionary_of
 from streamclust.encoding.items import Items
 from streamclust.encoding.keys import key_columns
-from streamclust.encoding.numbers import NumberReader, Numbers, PlainNumberReader
+from streamclust.encoding.numbers import ClusteringReader, NumberReader, Numbers
 from streamclust.encoding.roles import Roles
 from streamclust.encoding.values import Array
 from streamclust.errors import InputError, MemoryBudgetError
@@ -74,7 +74,9 @@ class Encoder:
     ) -> None:
         self.roles = roles
         self._memory = memory
-        self._numbers = numbers or PlainNumberReader(roles.number_columns, roles.gaps)
+        self._numbers = numbers or ClusteringReader(
+            roles.notations(), roles.gaps, roles.strict, roles.absent
+        )
         self.forget(known)
 
     def forget(self, known: Items | None) -> None:

@@ -4,7 +4,7 @@ The spool holds what was read. What is decided only after the read (rare items a
 identifiers to drop, the ranges of binned numbers) is applied here, on the way to the kernel.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,7 +25,7 @@ class Codebook:
     items: Items
     #: The edges of each binned column, in the order of the spool's numbers.
     bins: dict[str, list[float]] = field(default_factory=dict)
-    #: The columns that go to the method as numbers.
+    #: The columns that go to the method as numbers. In the spool they follow the binned ones.
     numeric: tuple[str, ...] = ()
     #: The classes of each clustering to be unlike.
     classes: dict[str, list[str]] = field(default_factory=dict)
@@ -33,10 +33,10 @@ class Codebook:
     pruned: bool = False
 
 
-def with_ranges(items: Items, bins: dict[str, list[float]]) -> Items:
+def with_ranges(items: Items, bins: dict[str, list[float]], kinds: Mapping[str, str]) -> Items:
     """The items, and after them a column of ranges for each binned number."""
     for name, edges in bins.items():
-        names = pa.array(range_names(edges), pa.large_string())
+        names = pa.array(range_names(edges, kinds[name]), pa.large_string())
         column_of = np.full(len(names), len(items.columns), np.int32)
         items = items.followed_by(Items((*items.columns, name), column_of, names))
     return items
@@ -76,6 +76,13 @@ def raw_rows(table: pa.RecordBatch) -> Rows:
     )
 
 
+def unbinned(raw: Rows, codebook: Codebook) -> NDArray[np.float64] | None:
+    """Of the numbers that were read, those that go to the method as they are."""
+    if raw.numbers is None or not codebook.numeric:
+        return None
+    return raw.numbers[:, len(codebook.bins) :]
+
+
 class Projection:
     """Turns encoded batches whose codes are those of `read` into rows of `space`."""
 
@@ -98,7 +105,7 @@ class Projection:
         return Rows(
             rows.offsets,
             rows.items,
-            numbers=rows.numbers if codebook.numeric else None,
+            numbers=unbinned(rows, codebook),
             given=None if given is None else self._classes(given),
             unknown=None if codebook.pruned else rows.unknown,
         )

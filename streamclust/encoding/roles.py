@@ -1,10 +1,11 @@
 """Which columns of a source are the key, the items, the numbers and the classes to be unlike."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
+from streamclust.encoding.notation import NumberColumn
 from streamclust.encoding.values import Array, as_text, without_missing
 from streamclust.errors import InputError
 from streamclust.runtime.arrays import is_list, is_number, is_text, value_type
@@ -12,6 +13,13 @@ from streamclust.runtime.names import listing, resolve
 from streamclust.sources.cursor import MOST_COLUMNS, Cursor
 from streamclust.sources.source import Source
 from streamclust.sources.tidy import BLANKS, composed, tidied
+
+#: The reason for a role that --numeric or --categorical gave.
+ASKED = "as asked"
+
+
+class NoColumnsError(InputError):
+    """Every column was left out."""
 
 
 @dataclass
@@ -25,7 +33,7 @@ class Roles:
     #: For a wide table: the columns whose values are items, and those cut into ranges.
     columns: list[str] = field(default_factory=list)
     binned: list[str] = field(default_factory=list)
-    #: For a method that takes numbers in place of items.
+    #: The columns that go to the method as numbers.
     numeric: list[str] = field(default_factory=list)
     #: The columns, and the job folders, whose classes the method is to be unlike.
     unlike_columns: list[str] = field(default_factory=list)
@@ -37,6 +45,14 @@ class Roles:
     empty: list[str] = field(default_factory=list)
     #: Whether values are trimmed and composed. A job that began without keeps its items.
     tidy: bool = False
+    #: Whether numbers may stand beside items. A job that began without keeps its items.
+    mixed: bool = False
+    #: Why each column that is used has its role, where there was a choice.
+    reasons: dict[str, str] = field(default_factory=dict)
+    #: How each numeric or binned column is read, and what this read has met in it.
+    written: dict[str, NumberColumn] = field(default_factory=dict)
+    #: The numeric columns that the source no longer has. They keep their place, without values.
+    absent: list[str] = field(default_factory=list)
 
     @property
     def wide(self) -> bool:
@@ -48,7 +64,30 @@ class Roles:
 
     @property
     def number_columns(self) -> list[str]:
-        return self.numeric or self.binned
+        """In the order of the spool's numbers."""
+        return self.binned + self.numeric
+
+    @property
+    def strict(self) -> list[str]:
+        """The columns in which a word is an error, and not a gap to warn of."""
+        return self.binned if self.mixed else self.number_columns
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """What each of the `numeric` columns holds: "numbers", "dates" or "times"."""
+        return {column.name: column.kind for column in self.notations()[len(self.binned) :]}
+
+    def notations(self) -> list[NumberColumn]:
+        """Of the `number_columns`. Jobs that stored none read 1.234 with a decimal point."""
+        return [
+            self.written.setdefault(name, NumberColumn(name, decimal=".", vouched=True))
+            for name in self.number_columns
+        ]
+
+    def notations_for(self, names: Iterable[str]) -> dict[str, NumberColumn]:
+        """Those that it has of these columns, which may be spelled in another case."""
+        own = {column.name: column for column in self.notations()}
+        return {name: own[twin] for name, twin in spellings(names, own).items()}
 
     @property
     def gaps(self) -> list[str]:
@@ -62,11 +101,22 @@ class Roles:
         return without_missing(tidied(text) if self.tidy else text, self.gaps)
 
     def copy(self) -> "Roles":
-        return replace(self, left_out=dict(self.left_out))
+        """For another read, which has met nothing yet."""
+        written = {name: column.unread() for name, column in self.written.items()}
+        return replace(self, left_out=dict(self.left_out), written=written)
 
     def needed(self) -> list[str]:
         items = self.item_columns if self.item is None else [self.item]
-        return list(dict.fromkeys([*self.key, *items, *self.number_columns, *self.unlike_columns]))
+        numbers = [name for name in self.number_columns if name not in self.absent]
+        return list(dict.fromkeys([*self.key, *items, *numbers, *self.unlike_columns]))
+
+
+def spellings(names: Iterable[str], known: Collection[str]) -> dict[str, str]:
+    """For each name that is among those `known`, in any case: its spelling there."""
+    twins = {name.casefold(): name for name in known}
+    twins |= {name: name for name in known}
+    found = {name: twins.get(name, twins.get(name.casefold())) for name in names}
+    return {name: twin for name, twin in found.items() if twin is not None}
 
 
 def roles_of(
@@ -74,11 +124,16 @@ def roles_of(
     cursor: Cursor,
     *,
     numeric: bool = False,
+    mixed: bool = False,
     unlike_columns: Sequence[str] = (),
     unlike_jobs: Sequence[str] = (),
 ) -> Roles:
-    """Check the source's options against its columns, before any row is read."""
+    """Check the source's options against its columns, before any row is read.
+
+    The method takes only numbers if `numeric`, numbers beside items if `mixed`, and else items.
+    """
     roles = _rows_of(source, cursor)
+    roles.mixed = mixed and roles.wide
     roles.unlike_jobs = list(unlike_jobs)
     roles.unlike_columns = columns_named(unlike_columns, cursor, "column or job folder")
     if roles.wide:
@@ -87,6 +142,10 @@ def roles_of(
         raise InputError(
             "--columns, --exclude, --bin and the Gaussian kernel are for wide tables, and this "
             "source is read as baskets."
+        )
+    elif source.numeric or source.categorical:
+        raise InputError(
+            "--numeric and --categorical are for wide tables, and this source is read as baskets."
         )
     elif roles.item in roles.unlike_columns:
         raise InputError(f"The column {roles.item!r} cannot be both --item and --unlike.")
@@ -106,11 +165,17 @@ def roles_like(fitted: Roles, source: Source, cursor: Cursor) -> Roles:
             f"The model was fitted on {kinds[fitted.wide]}, and {cursor.name} is read as "
             f"{kinds[rows.wide]}."
         )
+    present = spellings(fitted.numeric, cursor.schema.names)
+    # Numbers beside items may be gone, so long as something is left to go by.
+    spared = fitted.mixed and bool(present or fitted.item_columns or fitted.binned)
+    absent = [name for name in fitted.numeric if spared and name not in present]
     roles = replace(
         rows,
         columns=columns_named(fitted.item_columns, cursor),
         binned=columns_named(fitted.binned, cursor),
-        numeric=columns_named(fitted.numeric, cursor),
+        numeric=[n if n in absent else columns_named([n], cursor)[0] for n in fitted.numeric],
+        absent=absent,
+        mixed=fitted.mixed,
         missing=sorted({*fitted.missing, *rows.missing}),
         tidy=fitted.tidy,
     )
@@ -171,7 +236,9 @@ def _choose_columns(roles: Roles, source: Source, cursor: Cursor, numeric: bool)
     if numeric and roles.binned:
         raise InputError("The Gaussian kernel takes numbers as they are; leave out --bin.")
     taken.update(roles.binned)
-    wanted = set(named or cursor.schema.names) - taken
+    numbers, categories = _overrides(roles, source, cursor, numeric, taken)
+    roles.reasons = dict.fromkeys([*numbers, *categories], ASKED)
+    wanted = {*(named or cursor.schema.names), *roles.reasons} - taken
     chosen = []
     for column in cursor.schema:
         if column.name not in wanted:
@@ -183,8 +250,11 @@ def _choose_columns(roles: Roles, source: Source, cursor: Cursor, numeric: bool)
                 if is_list(kind)
                 else "the values are nested"
             )
-        elif numeric and not (is_number(kind) or is_text(kind)):
+        elif numeric and not (is_number(kind) or is_text(kind) or column.name in numbers):
             why = "the values are not numbers"
+        if why and column.name in roles.reasons:
+            flag = "--numeric" if column.name in numbers else "--categorical"
+            raise InputError(f"{flag} names {column.name!r}, but {why}.")
         if why and named:
             raise InputError(f"--columns names {column.name!r}, but {why}.")
         if why:
@@ -196,14 +266,41 @@ def _choose_columns(roles: Roles, source: Source, cursor: Cursor, numeric: bool)
             f"{cursor.name} has {len(chosen):,} columns, and the limit is {MOST_COLUMNS:,}. Choose "
             "among them with --columns, or store each row as a list of items."
         )
-    roles.numeric, roles.columns = (chosen, []) if numeric else ([], chosen)
+    roles.numeric = [name for name in chosen if numeric or name in numbers]
+    roles.columns = [name for name in chosen if not (numeric or name in numbers)]
     require_columns(roles, cursor.name)
 
 
-def require_columns(roles: Roles, where: str) -> None:
-    if roles.wide and not (roles.item_columns or roles.number_columns):
-        reasons = "; ".join(f"{name!r}: {why}" for name, why in list(roles.left_out.items())[:5])
+def _overrides(
+    roles: Roles, source: Source, cursor: Cursor, numeric: bool, taken: set[str]
+) -> tuple[list[str], list[str]]:
+    """The columns of --numeric and of --categorical."""
+    numbers, categories = (columns_named(n, cursor) for n in (source.numeric, source.categorical))
+    if numbers and not (numeric or roles.mixed):
         raise InputError(
+            "This method takes only categories, so it has no use for --numeric. Cut the numbers "
+            "into ranges with --bin, or use the default method."
+        )
+    if categories and numeric:
+        raise InputError("The Gaussian kernel takes only numbers; leave out --categorical.")
+    if both := [name for name in numbers if name in categories]:
+        raise InputError(f"--numeric and --categorical both name {listing(both)}. Choose one.")
+    for flag, names in (("--numeric", numbers), ("--categorical", categories)):
+        for name in taken.intersection(names):
+            others = (
+                ("--bin", roles.binned),
+                ("the key", roles.key),
+                ("--unlike", roles.unlike_columns),
+            )
+            other = next((role for role, held in others if name in held), "--exclude")
+            raise InputError(f"{flag} and {other} both name {name!r}. A column has one role.")
+    return numbers, categories
+
+
+def require_columns(roles: Roles, where: str) -> None:
+    if roles.wide and not (roles.item_columns or {*roles.number_columns} - {*roles.absent}):
+        reasons = "; ".join(f"{name!r}: {why}" for name, why in list(roles.left_out.items())[:5])
+        raise NoColumnsError(
             f"No column of {where} is left to cluster on{f' ({reasons})' if reasons else ''}. "
             "Name columns with --columns or --bin, or a column of baskets with --item."
         )

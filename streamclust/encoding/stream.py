@@ -99,6 +99,14 @@ class RowStream:
         self._batches = chain(head.drain(), self._batches)
         return head
 
+    def settle(self, before: Roles | None, told: str | None, scratch: Path | None) -> None:
+        """Decide from the first rows how the numbers are written, where they are text."""
+        roles, schema = self.roles, self._cursor.schema
+        seen = {}
+        if screening.in_text(roles, schema):
+            seen = screening.look_at_numbers(roles, self.head(screening.HEAD_ROWS, scratch))
+        roles.written = screening.notations(roles, seen, schema, before, told)
+
     def __iter__(self) -> Iterator[Encoded]:
         to_skip = self.beyond
         while (batch := self._next()) is not None:

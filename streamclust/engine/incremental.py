@@ -5,6 +5,7 @@ import numpy as np
 from streamclust.encoding.projection import Projection
 from streamclust.encoding.roles import roles_like
 from streamclust.encoding.stream import RowStream
+from streamclust.engine.screen import warn_of_numbers
 from streamclust.errors import InputError
 from streamclust.methods.base import UNPLACED, Labels
 from streamclust.runtime.control import Control
@@ -25,9 +26,11 @@ def extended(
         roles = roles_like(before.roles, source, cursor)
         assert not roles.lines
         with RowStream(cursor, roles, resources.memory, Control()) as stream:
+            stream.settle(before.roles, source.decimal, resources.scratch)
             parts = [part.rows for part in stream]
         if not parts:
             raise InputError(f"There are no rows in {cursor.name}: it is empty.")
+    warn_of_numbers(roles, before.roles)
     read = stream.encoder.items()
     arrays = {name: array.copy() for name, array in before.to_arrays().items()}
     after = ModelState.from_arrays(arrays, resources, read)

@@ -15,6 +15,7 @@ from streamclust.db.address import database_file
 from streamclust.encoding.encoder import Encoded, Encoder
 from streamclust.encoding.items import Items
 from streamclust.encoding.lines import group_lines
+from streamclust.encoding.notation import NumberColumn
 from streamclust.encoding.projection import Projection
 from streamclust.encoding.roles import Roles, roles_like
 from streamclust.encoding.stream import RowStream
@@ -23,6 +24,7 @@ from streamclust.engine.labeller import Labeller
 from streamclust.engine.loop import log
 from streamclust.engine.options import RunOptions
 from streamclust.engine.publish import refuse_overwriting, sink_for, write
+from streamclust.engine.screen import warn_of_numbers
 from streamclust.errors import InputError
 from streamclust.runtime.control import Control
 from streamclust.runtime.names import listing
@@ -42,6 +44,9 @@ from streamclust.store.spool import SpoolReader, SpoolWriter, alike
 
 #: Unknown items are given codes too, and forgotten whenever there are so many.
 _MOST_UNKNOWN = 100_000
+
+#: Labels, and what a worker met in the numbers of its part.
+_Labelled = tuple[list[pa.RecordBatch], list[NumberColumn]]
 
 
 def predict(
@@ -130,23 +135,31 @@ def _batches(
         if source._is_text and not roles.tidy:
             known, meant = _with_tidy_twins(known)
         labelled = partial(_labelled, labeller, Projection(meant, model.codebook))
-        tasks: Iterator[Callable[[], list[pa.RecordBatch]]]
+
+        def settle(stream: RowStream) -> None:
+            stream.settle(model.roles, source.decimal, resources.scratch)
+
+        tasks: Iterator[Callable[[], _Labelled]]
         if resources.scheduler is None:
-            encoded = stack.enter_context(
-                closing(_encoded(cursor, roles, known, resources, control))
-            )
+            reading = _encoded(cursor, roles, known, resources, control, settle)
+            encoded = stack.enter_context(closing(reading))
             tasks = (partial(labelled, [part]) for part in encoded)
         else:
-            each = partial(_on_worker, labelled, roles, known, resources.for_task())
+            with RowStream(in_parts(cursor, roles), roles, resources.memory, control) as stream:
+                settle(stream)
+            each = partial(_on_worker, labelled, roles.copy(), known, resources.for_task())
             tasks = (partial(each, part) for part in in_parts(cursor, roles).parts())
         done = 0
-        for batches in stack.enter_context(workers_at(resources, control)).ordered(tasks):
+        for batches, met in stack.enter_context(workers_at(resources, control)).ordered(tasks):
+            for column, more in zip(roles.notations(), met, strict=False):
+                column.take_in(more)
             for batch in batches:
                 rows = np.arange(done, done + len(batch), dtype=np.int64)
                 yield batch if roles.key else batch.add_column(0, "row", pa.array(rows))
                 done += len(batch)
         if not done:
             raise InputError(f"There are no rows in {cursor.name}: it is empty.")
+        warn_of_numbers(roles, model.roles)
 
 
 def _with_tidy_twins(known: Items) -> tuple[Items, Items]:
@@ -161,9 +174,7 @@ def _with_tidy_twins(known: Items) -> tuple[Items, Items]:
     return encoder.items(), Items(known.columns, known.column_of[meant], known.values.take(meant))
 
 
-def _labelled(
-    labeller: Labeller, projection: Projection, parts: Iterable[Encoded]
-) -> list[pa.RecordBatch]:
+def _labelled(labeller: Labeller, projection: Projection, parts: Iterable[Encoded]) -> _Labelled:
     batches = []
     for part in parts:
         clusters, scores = labeller.label(projection.rows(part.rows))
@@ -172,21 +183,28 @@ def _labelled(
             fields = [*part.keys.schema, *batch.schema]
             batch = pa.record_batch([*part.keys.columns, *batch.columns], schema=pa.schema(fields))
         batches.append(batch)
-    return batches
+    return batches, []
 
 
 def _on_worker(
-    labelled: Callable[[Iterable[Encoded]], list[pa.RecordBatch]],
+    labelled: Callable[[Iterable[Encoded]], _Labelled],
     roles: Roles,
     known: Items,
     resources: Resources,
     part: ParquetPart,
-) -> list[pa.RecordBatch]:
-    return labelled(_encoded(part.cursor(), roles, known, resources, Control()))
+) -> _Labelled:
+    roles = roles.copy()
+    batches, _ = labelled(_encoded(part.cursor(), roles, known, resources, Control()))
+    return batches, roles.notations()
 
 
 def _encoded(
-    cursor: Cursor, roles: Roles, known: Items, resources: Resources, control: Control
+    cursor: Cursor,
+    roles: Roles,
+    known: Items,
+    resources: Resources,
+    control: Control,
+    prepare: Callable[[RowStream], None] = lambda _: None,
 ) -> Generator[Encoded, None, None]:
     """The source's rows in the codes of `known`, with a warning if those are of little use."""
     rows = items = unknown = 0
@@ -194,6 +212,7 @@ def _encoded(
     with RowStream(
         cursor, roles, resources.memory, control, known=None if roles.lines else known
     ) as stream:
+        prepare(stream)
         encoder, parts = stream.encoder, iter(stream)
         if roles.lines:
             encoder = Encoder(replace(roles, lines=False), resources.memory, known)

@@ -99,7 +99,9 @@ def spool_in_order(
     steps = context.steps("read", save, done=stream.rows, ready=lambda: stream.at_position)
     with stream, SpoolWriter(context.files) as writer, steps as step:
         if run.read.roles is None:
-            screen_head(context, stream, before, cursor.name)
+            screen_head(context, stream, before, cursor)
+        elif not stream.rows:  # an append, whose rows may be written another way
+            stream.settle(roles, context.source.decimal, context.resources.scratch)
         try:
             for part in stream:
                 writer.add(part)

@@ -1,22 +1,26 @@
-"""Settles which columns a run uses, and tells the user of those that it leaves out."""
+"""Settles which columns a run uses and how, and tells the user what was decided."""
 
-from collections.abc import Iterable
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 
-from streamclust.encoding import screening
+from streamclust.encoding import measures, screening
 from streamclust.encoding.census import Census
-from streamclust.encoding.roles import Roles, require_columns, roles_of
+from streamclust.encoding.notation import remarks
+from streamclust.encoding.roles import ASKED, Roles, require_columns, roles_of, spellings
 from streamclust.encoding.stream import RowStream
 from streamclust.engine.context import Context, roles_used
+from streamclust.engine.loop import log
 from streamclust.errors import InputError
 from streamclust.methods.base import Method
 from streamclust.runtime.names import listing
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.source import Source
 from streamclust.store.settings import as_decided, folder_path
+
+_MOST_REMARKS = 12
 
 
 def first_roles(
@@ -30,10 +34,19 @@ def first_roles(
             return folder_path(name) in before.unlike_jobs and name not in before.unlike_columns
         return name not in cursor.schema.names and Path(folder_path(name), "manifest.json").exists()
 
+    if before is not None:
+        # A column that has gone is a sign of a bad night, and no longer a slip of the keyboard.
+        known = cursor.schema.names
+        source = replace(
+            source,
+            numeric=[*spellings(source.numeric, known)],
+            categorical=[*spellings(source.categorical, known)],
+        )
     roles = roles_of(
         source,
         cursor,
         numeric=method._numeric,
+        mixed=method._takes_numbers and (before is None or before.mixed),
         unlike_columns=[name for name in method._unlike if not is_job(name)],
         unlike_jobs=[folder_path(name) for name in method._unlike if is_job(name)],
     )
@@ -50,6 +63,8 @@ def roles_for(context: Context, cursor: Cursor, before: Roles | None) -> Roles:
         run.settings = as_decided(run.settings, {"unlike": roles.unlike_jobs})
         return roles
     roles = roles_used(run)
+    if roles.mixed:
+        roles.absent = [name for name in roles.numeric if name not in cursor.schema.names]
     if gone := set(roles.needed()) - set(cursor.schema.names):
         raise InputError(
             f"{cursor.name} no longer has the column {listing(sorted(gone))}. Earlier results are "
@@ -58,21 +73,49 @@ def roles_for(context: Context, cursor: Cursor, before: Roles | None) -> Roles:
     return roles
 
 
-def screen_head(context: Context, stream: RowStream, before: Roles | None, where: str) -> None:
+def screen_head(context: Context, stream: RowStream, before: Roles | None, cursor: Cursor) -> None:
     """Judge the columns on the first rows."""
-    roles = stream.roles
-    candidates = {*roles.columns, *roles.numeric}
-    settled = set(candidates) if context.source.columns else set()
-    if before is not None:
-        settled |= _follow(roles, before)
-    rows = screening.HEAD_ROWS if candidates - settled else 0
-    head = stream.head(rows, context.resources.scratch)
-    screening.screen_head(roles, head, settled)
+    roles, source = stream.roles, context.source
+    settled = _follow(roles, before) if before else set()
+    if source.columns and not roles.mixed:
+        settled |= {*roles.columns, *roles.numeric}
+    undecided = {*roles.columns, *roles.numeric} - settled
+    unread = screening.in_text(roles, cursor.schema) or (source.numeric and not before)
+    head = stream.head(screening.HEAD_ROWS if undecided or unread else 0, context.resources.scratch)
+    fitted = before is not None and roles.mixed
+    seen = screening.screen_head(roles, head, settled, keep=bool(source.columns), fitted=fitted)
+    if roles.mixed and not fitted:
+        # So that naming a role which a column would have had anyway changes nothing.
+        roles.numeric.sort(key=cursor.schema.get_field_index)
+    roles.written = screening.notations(roles, seen, cursor.schema, before, source.decimal)
     if head.rows:
-        require_columns(roles, where)
-    _tell_left_out(context, roles.left_out)
+        require_columns(roles, cursor.name)
+    _tell_left_out(context, roles, roles.left_out)
+    _tell_roles(context, roles)
     if before is not None:
         _tell_changes(context, roles, before)
+
+
+def warn_of_numbers(
+    roles: Roles, before: Roles | None, warn: Callable[[str], None] = log.warning
+) -> None:
+    """Of all that a finished read may have got wrong in the numbers."""
+    last = before.notations_for(roles.number_columns) if before else {}
+    found = [
+        remark
+        for column in roles.notations()
+        if column.name not in roles.absent
+        for remark in remarks(column, last.get(column.name))
+    ]
+    if len(found) > _MOST_REMARKS + 1:
+        found[_MOST_REMARKS:] = [f"There are {len(found) - _MOST_REMARKS:,} more such warnings."]
+    if roles.absent:
+        found.append(
+            f"The source lacks the numeric column {listing(roles.absent)}, so the rows are placed "
+            "by their other values."
+        )
+    for remark in found:
+        warn(remark)
 
 
 def screen_all(context: Context, *, may_drop: bool) -> None:
@@ -85,43 +128,62 @@ def screen_all(context: Context, *, may_drop: bool) -> None:
     roles.empty = [name for name, size in zip(roles.columns, sizes, strict=True) if not size]
     doubtful = []
     for j, name in enumerate(roles.columns):
-        if name in roles.left_out or sizes[j] <= screening.FEW_NUMBERS:
+        reason = roles.reasons.get(name)
+        if name in roles.left_out or sizes[j] <= screening.FEW_NUMBERS or reason == ASKED:
             continue
         census = Census(items.of_column(j))
         why = screening.objection(census)
         if why and may_drop:
-            roles.left_out[name] = why
+            roles.left_out[name] = screening.IDENTIFIER if reason in measures.CODES else why
         elif why:
             context.notice(
                 f"The job goes on using {name!r}, but {why} now. --restart leaves it out."
             )
-        elif screening.doubtful(census):
+        elif screening.doubtful(census) and reason not in measures.CODES:
             doubtful.append(name)
     require_columns(roles, "the source")
     # Those that the first rows ruled out are not in `columns`, and have been named already.
-    _tell_left_out(context, {n: why for n, why in roles.left_out.items() if n in roles.columns})
+    late = {name: why for name, why in roles.left_out.items() if name in roles.columns}
+    _tell_left_out(context, roles, late)
     if doubtful:
+        cure = "--numeric uses them as such" if roles.mixed else "--bin cuts a number into ranges"
         context.notice(
             f"Each number or date in {listing(doubtful)} is an item of its own. If these are "
-            "quantities, --bin cuts a number into ranges, and --exclude leaves a column out."
+            f"quantities, {cure}, and --exclude leaves a column out."
         )
     context.run.read.roles = asdict(roles)
 
 
 def _follow(roles: Roles, before: Roles) -> set[str]:
     """Keep the last run's verdicts, lest a column come and go. Returns the columns so judged."""
-    now = {name.casefold(): name for name in roles.columns + roles.numeric}
-    now |= {name: name for name in now.values()}
+    known = [*before.columns, *before.numeric, *before.left_out]
+    now = spellings(known, roles.columns + roles.numeric)
+    roles.left_out |= {now[name]: why for name, why in before.left_out.items() if name in now}
+    if roles.mixed:
+        roles.numeric = [now.get(name, name) for name in before.numeric]
+        roles.absent = [name for name in before.numeric if name not in now]
+        roles.columns = [name for name in roles.columns if name not in roles.numeric]
+    else:
+        kept = [now[name] for name in before.numeric if name in now]
+        roles.numeric = list(dict.fromkeys(kept + roles.numeric))
+    used = set(before.item_columns + before.numeric) - set(before.empty)
+    roles.reasons |= {now.get(n, n): why for n, why in before.reasons.items() if n in used}
+    return {*(now.get(name, name) for name in used), *roles.left_out}
 
-    def tonight(names: Iterable[str]) -> list[str]:
-        found = (now.get(name, now.get(name.casefold())) for name in names)
-        return [name for name in found if name is not None]
 
-    for name, why in before.left_out.items():
-        roles.left_out |= dict.fromkeys(tonight([name]), why)
-    roles.numeric = list(dict.fromkeys(tonight(before.numeric) + roles.numeric))
-    used = tonight(set(before.item_columns + before.numeric) - set(before.empty))
-    return {*used, *roles.left_out}
+def _tell_roles(context: Context, roles: Roles) -> None:
+    """In one notice, unless the table is plainly categories or the user has said it all."""
+    numbers = [name for name in roles.numeric if roles.reasons.get(name, ASKED) != ASKED]
+    codes = {
+        why: [name for name in roles.columns if roles.reasons.get(name) == why]
+        for why in (*measures.CODES, measures.FEW)
+    }
+    if not (numbers or any(codes[why] for why in measures.CODES)):
+        return
+    kinds = "; ".join(f"{listing(names)} ({why})" for why, names in codes.items() if names)
+    said = [f"Used as numbers: {listing(roles.numeric)}."] * bool(roles.numeric)
+    said += [f"Numbers used as categories: {kinds}."] * bool(kinds)
+    context.notice(" ".join([*said, "--numeric and --categorical override this."]))
 
 
 def _tell_changes(context: Context, roles: Roles, before: Roles) -> None:
@@ -131,7 +193,8 @@ def _tell_changes(context: Context, roles: Roles, before: Roles) -> None:
             context.notice(f"Since the last run, these columns are {how}: {listing(names)}.")
 
 
-def _tell_left_out(context: Context, left_out: dict[str, str]) -> None:
+def _tell_left_out(context: Context, roles: Roles, left_out: dict[str, str]) -> None:
     for why in dict.fromkeys(left_out.values()):
         names = [name for name, reason in left_out.items() if reason == why]
-        context.notice(f"Left out {listing(names)}: {why}. {screening.CURES.get(why, '')}".strip())
+        cure = screening.cure(why, mixed=roles.mixed)
+        context.notice(f"Left out {listing(names)}: {why}. {cure}".strip())

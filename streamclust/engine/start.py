@@ -39,11 +39,8 @@ def adopt_model(context: Context, model: ModelState) -> None:
     context.model = model
     run.at = Bookmark(point=ScanPoint(run.first_segment))
     context.save_model()
-    of = (
-        plural(len(numeric), "numeric column")
-        if numeric
-        else plural(run.clusters.items, "distinct item")
-    )
+    parts = (len(numeric), "numeric column"), (run.clusters.items, "distinct item")
+    of = " and ".join(plural(count, what) for count, what in parts if count)
     log.info("%s, on %s of %s.", run.clusters.summary, plural(run.read.spool.rows, "row"), of)
 
 
@@ -64,11 +61,11 @@ def _codebook(context: Context, roles: Roles, survey: Survey, before: Codebook |
         else _cut(survey, roles, items)
     )
     if support := context.source.min_support:
-        items = _frequent(survey, items, support)
+        items = _frequent(survey, items, support, needed=not roles.numeric)
     if not (len(items) or roles.number_columns):
         raise InputError("No row has an item: every value is NULL, empty or declared --missing.")
     return Codebook(
-        with_ranges(items, edges),
+        with_ranges(items, edges, {column.name: column.kind for column in roles.notations()}),
         edges,
         tuple(roles.numeric),
         classes_of(context, roles),
@@ -79,17 +76,18 @@ def _codebook(context: Context, roles: Roles, survey: Survey, before: Codebook |
 def _cut(survey: Survey, roles: Roles, items: Items) -> dict[str, list[float]]:
     if not roles.binned:
         return {}
-    numbers = survey(Codebook(items, numeric=tuple(roles.binned))).sample(bins.SAMPLE_ROWS).numbers
+    as_read = Codebook(items, numeric=tuple(roles.number_columns))
+    numbers = survey(as_read).sample(bins.SAMPLE_ROWS).numbers
     assert numbers is not None
     return {
-        name: bins.edges_of(column) for name, column in zip(roles.binned, numbers.T, strict=True)
+        name: bins.edges_of(column) for name, column in zip(roles.binned, numbers.T, strict=False)
     }
 
 
-def _frequent(survey: Survey, items: Items, support: float) -> Items:
+def _frequent(survey: Survey, items: Items, support: float, *, needed: bool) -> Items:
     data = survey(Codebook(items))
     keep = data.counts() / data.rows >= support
-    if len(items) and not keep.any():
+    if needed and len(items) and not keep.any():
         raise InputError(
             f"--min-support {support:g} leaves no item: the most common one is in "
             f"{data.counts().max() / data.rows:.2g} of the rows. Lower it."

@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
+from datetime import date
 
 #: What is invisible, reorders a line, or may not stand in HTML or SVG.
 _HIDDEN = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+_EPOCH = date(1970, 1, 1).toordinal()
 
 
 def visible(text: str) -> str:
@@ -59,3 +61,17 @@ def number(value: float) -> str:
     if value != value:
         return "-"
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def moment(value: float, kind: str) -> str:
+    """Of "dates" in days since 1970, or "times" in seconds: to the millisecond, without zeros."""
+    if value != value:
+        return "-"
+    days, rest = divmod(round(value * (86_400_000 if kind == "dates" else 1000)), 86_400_000)
+    hours = rest // 3_600_000 + 24 * days * (kind == "times")
+    clock = f"{hours:02}:{rest // 60_000 % 60:02}:{rest % 60_000 / 1000:06.3f}"
+    clock = clock.rstrip("0").rstrip(".")
+    if kind == "times":
+        return clock
+    day = date.fromordinal(min(max(1, _EPOCH + days), date.max.toordinal()))
+    return f"{day} {clock}" if rest else str(day)

@@ -25,7 +25,7 @@ from streamclust.sources.files.text.notices import Notices
 from streamclust.sources.files.text.options import TextOptions
 from streamclust.sources.memory import open_memory
 
-_NAME_LISTS = ("key", "columns", "exclude", "bin", "missing")
+_NAME_LISTS = ("key", "columns", "exclude", "bin", "missing", "numeric", "categorical")
 # A server goes on with a statement unless it is told, before this process ends, to stop.
 _SECONDS_TO_CANCEL = 0.5
 
@@ -34,8 +34,9 @@ _SECONDS_TO_CANCEL = 0.5
 class Source:
     """Where the rows are, and how they become sets of items. Making one reads nothing.
 
-    By default each column and its value is an item, as in "colour=red". For baskets, use `item`
-    or `baskets`. An argument that takes several columns or values takes one, or a list.
+    By default each column and its value is an item, as in "colour=red", and the default method
+    takes measurements and counts as numbers. For baskets, use `item` or `baskets`. An argument
+    that takes several columns or values takes one, or a list.
 
     Args:
         data: A file, folder or glob; a database file, URL or SQLAlchemy engine; a pandas,
@@ -58,6 +59,10 @@ class Source:
         missing: Values to treat as missing. NULL, NaN and the empty string always are.
         min_support: Drop items that are in less than this share of the rows.
         bin: Numeric columns to cut into quartiles, each of which is then an item.
+        numeric: Columns to cluster as numbers, whatever they look like. Dates may be among them.
+        categorical: Columns whose every value is an item, whatever they look like.
+        decimal: "point" or "comma": the decimal mark of text such as 1,234, which can be read
+            either way. By default the column's other cells decide.
 
     Example:
         >>> import pyarrow as pa
@@ -82,6 +87,9 @@ class Source:
     missing: str | Sequence[str] = ()
     min_support: float = 0.0
     bin: str | Sequence[str] = ()
+    numeric: str | Sequence[str] = ()
+    categorical: str | Sequence[str] = ()
+    decimal: str | None = None
 
     def __post_init__(self) -> None:
         for name in _NAME_LISTS:
@@ -91,6 +99,10 @@ class Source:
                 f"--min-support is a share of the rows, from 0 up to 1, not {self.min_support!r}."
             )
         object.__setattr__(self, "min_support", float(self.min_support))
+        decimal = {".": "point", ",": "comma"}.get(str(self.decimal), self.decimal)
+        if decimal not in (None, "point", "comma"):
+            raise InputError(f"--decimal is point or comma, not {decimal!r}.")
+        object.__setattr__(self, "decimal", decimal)
         for one, other in (("table", "query"), ("columns", "exclude"), ("item", "baskets")):
             if getattr(self, one) and getattr(self, other):
                 raise InputError(f"Give --{one} or --{other}, not both.")

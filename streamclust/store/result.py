@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 
-from streamclust.encoding.projection import raw_rows
+from streamclust.encoding.projection import raw_rows, unbinned
 from streamclust.errors import InputError, JobDamagedError, StreamclustError
 from streamclust.methods.base import Labels
 from streamclust.runtime.resources import UNBOUNDED
@@ -90,7 +90,8 @@ class ResultReader:
         moments = Moments(*np.zeros((3, self.model.numbers.max() + 1, columns)))
         with self.watching():
             for segment in self.rows.segments:
-                values = raw_rows(self.rows.files.read_batch(segment.items)).numbers
+                rows = raw_rows(self.rows.files.read_batch(segment.items))
+                values = unbinned(rows, self.model.codebook)
                 assert values is not None
                 moments = moments.plus(values, self.clusters(segment))
         return moments

@@ -16,7 +16,7 @@ from streamclust.sources.source import Source
 
 #: The settings that say where the rows are, and which --new-source lets change.
 WHERE = ("source", "table", "query")
-_UNORDERED = ("columns", "exclude", "missing")
+_UNORDERED = ("columns", "exclude", "missing", "numeric", "categorical")
 
 
 def source_settings(source: Source) -> dict[str, Any]:

@@ -34,7 +34,7 @@ def test_identifiers_and_measurements_are_left_out_by_name(tmp_path):
     said = "\n".join(job.status().warnings)
     assert "Left out 'email': the values look like identifiers. --columns" in said
     assert "Left out 'height': the values are continuous numbers. --bin cuts" in said
-    assert "'price': the values are continuous numbers with commas or units. --bin needs" in said
+    assert "'price': the values are continuous numbers with commas or units. --bin cuts" in said
     assert "Left out 'income'" in said
     assert "Left out 'tags': the values are lists, which need --item" in said
     assert "Each number or date in 'age' is an item of its own" in said
@@ -83,10 +83,10 @@ def test_bin_cuts_a_number_into_named_quartiles(tmp_path, kind):
 
 
 def test_bin_names_a_value_that_is_no_number(tmp_path):
-    table = pa.table({"age": ["1", "2", "n/a", "4"]})
-    with pytest.raises(sc.InputError, match=r"'age' should hold numbers.* 'n/a'.* `missing`"):
+    table = pa.table({"age": ["1", "2", "n/k", "4"]})
+    with pytest.raises(sc.InputError, match=r"'age' should hold numbers.* 'n/k'.* `missing`"):
         fitted(tmp_path, sc.Source(table, bin="age"))
-    assert clusters_of(fitted(tmp_path, sc.Source(table, bin="age", missing="n/a")))[2] == -1
+    assert clusters_of(fitted(tmp_path, sc.Source(table, bin="age", missing="n/k")))[2] == -1
 
 
 @pytest.mark.parametrize(

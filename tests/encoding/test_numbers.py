@@ -11,7 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamclust as sc
-from streamclust.encoding.numbers import NumberColumn, NumberReader
+from streamclust.encoding.notation import NumberColumn
+from streamclust.encoding.numbers import NumberReader
 
 
 def read(cells, missing=(), step=100):
@@ -34,6 +35,12 @@ def read(cells, missing=(), step=100):
             [1.5, 2, -1000, 0.5] + [None] * 5,
         ),
         (["1,5", "2", "1,250"], [1.5, 2, 1.25]),
+        (["1,234.5", "1,234,567", "12,34,567", "1'234.5"], [1234.5, 1234567, 1234567, 1234.5]),
+        (["1.234,5", "1.234.567", "1 234,5", "1\u202f234"], [1234.5, 1234567, 1234.5, 1234]),
+        (["$1.5", "-$2", "$-2", "($1,000.25)", "$ (3)"], [1.5, -2, -2, -1000.25, -3]),
+        (["12,5 €", "(3)", "4-", "\u22125", "#N/A"], [12.5, -3, -4, -5, None]),
+        (["12.5%", "-3 %"], [12.5, -3]),
+        (["01:00:01.5"], [3601.5]),
         (["1970-01-03", "9999-12-31"], [2, 2932896]),
         (["1970-01-01 00:01", "1970-01-01T00:00:01.25"], [60, 1.25]),
         (["1970-01-01T01:00:00+01:00", "1970-01-01 00:00:02Z"], [0, 2]),
@@ -68,8 +75,10 @@ def test_every_digit_of_an_integer_is_kept(integers):
     [
         (["1,234", "12"], "decimals or thousands"),
         (["1,5", "1.234"], "commas and with points"),
-        (["1", "1,234.5"], "'1,234.5' is not a number"),
-        (["1", "1.234,5"], "'1.234,5' is not a number"),
+        (["1,234.5", "1.234,5"], "commas and with points"),
+        (["$1", "€1"], "a mix of $ and €"),
+        *((["1", x], f"{x!r} is not a number") for x in ("1,23,4", "1.2.3", "12 34", "(1", "-1-")),
+        *((["1", x], f"{x!r} is not a number") for x in ("$1%", "1,234 567", "0,123,456", "5 kg")),
         (["1", "0x10", "12%"], "'0x10' is not a number"),
         (["2020-01-01", "2020-04-31", "x"], "'2020-04-31' is not a number"),
         (["2020-01-01", "5"], "dates and numbers"),
@@ -88,6 +97,8 @@ _TEXTS = [
     "1e2",
     "1,5",
     "1,500",
+    "1.500",
+    "$1,500.5",
     "NaN",
     "Infinity",
     "",

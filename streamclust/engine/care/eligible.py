@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from streamclust.encoding.numbers import NumberColumn, may_hold_numbers
+from streamclust.encoding.notation import NumberColumn, remarks
+from streamclust.encoding.numbers import may_hold_numbers
 from streamclust.encoding.roles import columns_named
 from streamclust.engine.loop import log
 from streamclust.errors import InputError
@@ -33,9 +34,10 @@ def choose(source: Source, cursor: Cursor, settings: SearchSettings) -> Chosen:
             "Correlations are among the numeric columns of a table, and this source is read as "
             "baskets. Pass a table, without --item or --baskets."
         )
-    if source.bin or source.min_support:
+    if source.bin or source.min_support or source.numeric or source.categorical:
         raise InputError(
-            "Correlations take numbers as they are; leave out --bin and --min-support."
+            "Correlations take numbers as they are; leave out --bin, --min-support, --numeric and "
+            "--categorical."
         )
 
     key, named = columns_named(source.key, cursor), columns_named(source.columns, cursor)
@@ -78,7 +80,11 @@ def announce(columns: Sequence[NumberColumn], set_aside: dict[str, str]) -> None
     for why, names in groups.items():
         advice = " If that marks a gap, name it with --missing." if strays & {*names} else ""
         log.warning("Set aside %s: %s.%s", listing(names), why, advice)
-    if commas := [c.name for c in columns if c.has_decimal_commas and c.name not in set_aside]:
+    used = [column for column in columns if column.name not in set_aside]
+    for column in used:
+        for remark in remarks(column):
+            log.warning("%s", remark)
+    if commas := [column.name for column in used if "," in column.proven]:
         log.info("Read the commas in %s as decimal marks.", listing(commas))
 
 

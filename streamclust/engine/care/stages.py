@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 
-from streamclust.encoding.numbers import NumberColumn, NumberReader, Numbers
+from streamclust.encoding.notation import NumberColumn
+from streamclust.encoding.numbers import NumberReader, Numbers
 from streamclust.encoding.roles import Roles
 from streamclust.encoding.stream import RowStream
 from streamclust.engine.care.eligible import announce, choose, require_enough, unusable
@@ -216,7 +217,7 @@ class Stages:
         state, names = self.state, [column.name for column in columns]
         stream = RowStream(
             self.cursor,
-            Roles(numeric=names),
+            Roles(numeric=names, missing=list(self.source.missing)),
             self.resources.memory,
             self.loop.control,
             position=state.position,
@@ -239,6 +240,10 @@ class Stages:
             state.stage, save_all, done=state.done, total=state.total, ready=ready
         )
         with stream, steps as step:
+            if state.stage == "read" and not state.done:
+                stream.settle(None, self.source.decimal, self.resources.scratch)
+                for column, settled in zip(columns, stream.roles.notations(), strict=True):
+                    column.decimal, column.vouched = settled.decimal, settled.vouched
             for part in stream:
                 assert part.numbers is not None
                 take(part.numbers)

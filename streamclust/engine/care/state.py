@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from streamclust.encoding.numbers import NumberColumn
+from streamclust.encoding.notation import NumberColumn
 from streamclust.engine.care.findings import Findings
 from streamclust.engine.status import state_of
 from streamclust.methods.care.search import SearchState

@@ -3,6 +3,7 @@
 The spool then has the very codes that one reader would have given it.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import asdict
@@ -11,6 +12,7 @@ from itertools import accumulate
 
 from streamclust.encoding import screening
 from streamclust.encoding.encoder import Encoder
+from streamclust.encoding.notation import NumberColumn
 from streamclust.encoding.roles import Roles
 from streamclust.encoding.stream import RowStream
 from streamclust.engine.context import Context
@@ -29,7 +31,7 @@ def spool_parts(
     source = in_parts(cursor, roles)
     if read.roles is None:
         with RowStream(source, roles, memory, context.control) as stream:
-            screen_head(context, stream, before, source.name)
+            screen_head(context, stream, before, source)
     parts, done = source.parts(), len(read.parts)
     firsts = [0, *accumulate(part.rows for part in parts)]
     encoder = Encoder(roles, memory, context.rows().items() if read.spool.vocabulary else None)
@@ -38,10 +40,14 @@ def spool_parts(
         for part, first in zip(parts[done:], firsts[done:], strict=False)
     )
 
+    # A part's strays are counted only as it is recorded, lest a resumed read count them twice.
+    met: deque[list[NumberColumn]] = deque()
+
     def recodings() -> Iterator[Callable[[], list[Segment]]]:
-        for segments, items, left_out in context.workers.ordered(reads):
+        for segments, items, found in context.workers.ordered(reads):
             codes = encoder.take_in(items)
-            roles.left_out |= left_out
+            roles.left_out |= found.left_out
+            met.append(found.notations())
             if may_drop:
                 screening.drop_overgrown(roles, encoder.vocabulary)
             yield partial(tasks.recode_part, files, segments, codes)
@@ -56,6 +62,8 @@ def spool_parts(
         closing(context.workers.ordered(recodings(), urgent=True)) as finished,
     ):
         for segments in finished:
+            for column, more in zip(roles.notations(), met.popleft(), strict=True):
+                column.take_in(more)
             read.spool.segments += segments
             read.parts.append(len(segments))
             step(firsts[len(read.parts)])

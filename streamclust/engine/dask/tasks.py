@@ -53,8 +53,8 @@ def _check_shared(files: DataFiles) -> None:
 
 def read_part(
     files: DataFiles, part: ParquetPart, first_row: int, roles: Roles, memory: int, may_drop: bool
-) -> tuple[list[Segment], Items, dict[str, str]]:
-    """Spool a part in codes of its own. Returns their names too, and the columns left out."""
+) -> tuple[list[Segment], Items, Roles]:
+    """Spool a part in codes of its own. Returns their names too, and what the read found."""
     _check_shared(files)
     stream = RowStream(
         part.cursor(), roles.copy(), memory, Control(), rows=first_row, may_drop=may_drop
@@ -62,7 +62,7 @@ def read_part(
     with stream, SpoolWriter(files) as writer:
         for encoded in stream:
             writer.add(encoded)
-        return writer.drain(), stream.encoder.items(), stream.roles.left_out
+        return writer.drain(), stream.encoder.items(), stream.roles
 
 
 def recode_part(

@@ -63,6 +63,8 @@ class Fit:
             with blaming_rows():
                 self._check_rows()
                 unlike.join_other_jobs(self.context)
+            before = roles_used(self.before) if self.before else None
+            screen.warn_of_numbers(roles_used(self.context.run), before, self.context.notice)
         self.context.enter(self._after_check)
 
     def start(self) -> None:

@@ -126,7 +126,9 @@ class Refresh(Fit):
 
     def _advise_refit(self, result: Result) -> None:
         first, now = result.fitted_rows or 0, result.read.spool.rows
-        left_out = [n for n, why in roles_used(result).left_out.items() if why in screening.CURES]
+        left_out = [
+            n for n, why in roles_used(result).left_out.items() if why in screening.BY_VALUES
+        ]
         if first < screening.HEAD_ROWS and now >= first * (
             _GROWTH_FOR_COLUMNS if left_out else _GROWTH
         ):
