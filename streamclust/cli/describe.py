@@ -7,7 +7,7 @@ from streamclust.cli import arguments as shared
 from streamclust.cli.loading import add_comparing, description_at
 from streamclust.cli.terminal import show, show_json, table
 from streamclust.errors import InputError
-from streamclust.runtime.text import clipped, listed, number, percent, visible
+from streamclust.runtime.text import clipped, listed, percent, visible
 from streamclust.runtime.units import plural, whole_number
 
 if TYPE_CHECKING:
@@ -124,27 +124,23 @@ def _show_comparison(crossed: "Comparison", clusters: list["Cluster"]) -> None:
 
 def _show_cluster(c: "Cluster", typical: list["Example"], top: int) -> None:
     show("", f"Cluster {c.cluster}: {clipped(visible(c.name), 160)}")
-    features = "" if c.columns else f"; N {c.n:,}, S {c.s:,}, W {c.w:,}"
+    features = f"; N {c.n:,}, S {c.s:,}, W {c.w:,}" if c.w else ""
     show(f"  {plural(c.n, 'row')} ({percent(c.share)}){features}")
     if c.subspace:
         show(f"  Subspace: {listed(c.subspace, 400)}")
-    if c.columns:
-        header = ["column", "mean", "sd", "overall", "deviation"]
-        rows = [
-            [m.column, *map(number, (m.mean, m.sd, m.overall)), f"{m.deviation:+z.1f} sd"]
-            for m in c.columns[:top]
-        ]
-    else:
-        header = ["item", "rows", "share", "lift"]
-        rows = [
-            [i.item, f"{i.count:,}", percent(i.share, 0), f"{i.lift:,.1f}"] for i in c.items(top)
-        ]
-    rows = [[clipped(visible(name), 64), *rest] for name, *rest in rows]
-    show(*(f"  {line}" for line in table(header, rows, "<>>>>")))
+    means = [[m.column, *m._cells] for m in c.columns[:top]]
+    items = [[i.item, f"{i.count:,}", percent(i.share, 0), f"{i.lift:,.1f}"] for i in c.items(top)]
+    for header, rows in (
+        (["column", "mean", "sd", "overall", "deviation"], means),
+        (["item", "rows", "share", "lift"], items),
+    ):
+        if rows:
+            cells = [[clipped(visible(name), 64), *rest] for name, *rest in rows]
+            show(*(f"  {line}" for line in table(header, cells, "<>>>>")))
     if typical:
-        show("  Typical rows:", *(f"    {_row(row)}" for row in typical))
+        show("  Typical rows:", *(f"    {_row(row, 160 if c.columns else 80)}" for row in typical))
 
 
-def _row(row: "Example", *, cluster: bool = False) -> str:
+def _row(row: "Example", room: int = 80, *, cluster: bool = False) -> str:
     where = f" (cluster {row.cluster})" if cluster else ""
-    return f"{row._named(50)}{where}: {listed(row.items, 80)}"
+    return f"{row._named(50)}{where}: {listed(row.items, room)}"

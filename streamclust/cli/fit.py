@@ -2,7 +2,7 @@
 
 import argparse
 from dataclasses import fields
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from streamclust.cli import arguments as shared
 from streamclust.cli.progress import EXIT_STATUSES, say_paused, watched
@@ -46,7 +46,7 @@ def register(commands: shared.Commands) -> None:
     shared.add_json(parser)
     shared.add_source(parser)
 
-    items = parser.add_argument_group("items")
+    items = parser.add_argument_group("items and numbers")
     shared.add_missing(items)
     items.add_argument(
         "--min-support",
@@ -54,6 +54,9 @@ def register(commands: shared.Commands) -> None:
         type=float,
         help="drop items that fewer rows hold, such as 0.001",
     )
+    several: dict[str, Any] = {"metavar": "A,B", "type": shared.names, "action": "extend"}
+    items.add_argument("--numeric", **several, help="cluster these columns as numbers")
+    items.add_argument("--categorical", **several, help="make an item of each value of these")
     items.add_argument(
         "--bin",
         metavar="COL",
@@ -210,6 +213,8 @@ def _method(arguments: argparse.Namespace) -> "Method":
 
 
 def _summarise(job: "Job", status: "Status") -> None:
+    from streamclust.explain.clusters import ColumnMean
+
     clusters = sorted(job.model.clusters, key=lambda cluster: -cluster.n)
     ending = "converged" if status.converged else "not converged"
     scans = plural(len(status.scans), "scan")
@@ -223,11 +228,17 @@ def _summarise(job: "Job", status: "Status") -> None:
             str(c.cluster),
             f"{c.n:,}",
             percent(c.share),
-            ", ".join(f"{clipped(i.item, 32)} {percent(i.share, 0)}" for i in c.items(3)) or c.name,
+            ", ".join(
+                f"{clipped(each._direction, 32)} ({each.text})"
+                if isinstance(each, ColumnMean)
+                else f"{clipped(each.item, 32)} {percent(each.share, 0)}"
+                for _, each in c._telling(3)
+            ),
         ]
         for c in clusters[:_MAIN_CLUSTERS]
     ]
-    show(*table(["cluster", "rows", "share", "telling items"], rows, ">>><"))
+    telling = "telling values" if any(c.columns for c in clusters) else "telling items"
+    show(*table(["cluster", "rows", "share", telling], rows, ">>><"))
     if rest := clusters[_MAIN_CLUSTERS:]:
         held = plural(sum(cluster.n for cluster in rest), "row")
         show(f"and {plural(len(rest), 'smaller cluster')} with {held}")

@@ -7,7 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamclust.encoding.items import Items
+from streamclust.runtime.text import moment, number
 from streamclust.runtime.units import whole_number
+
+_FEW_DAYS = 3
 
 
 @dataclass(frozen=True)
@@ -34,13 +37,15 @@ class Item:
 
 @dataclass(frozen=True)
 class ColumnMean:
-    """One numeric column of one cluster. With the Gaussian kernel, `Cluster.columns` has them.
+    """One numeric column of one cluster, in its own unit. `Cluster.columns` has them.
 
     Attributes:
         column: Its name.
         mean, sd: The mean and standard deviation in the cluster; NaN if no row has a value.
         overall: The mean of all clustered rows.
         deviation: How far `mean` is above `overall`, in standard deviations of all those rows.
+        kind: "numbers"; "dates", which count days since 1970-01-01; or "times", in seconds.
+        text: The mean as `describe` shows it, such as "3,701" or "2024-05-17".
 
     Example:
         >>> import pyarrow as pa
@@ -55,22 +60,45 @@ class ColumnMean:
     sd: float
     overall: float
     deviation: float
+    kind: str = "numbers"
+    text: str = ""
+
+    def _shown(self, value: float) -> str:
+        if self.kind == "numbers" or value != value:
+            return number(value)
+        if self.kind == "times":
+            return moment(round(value), self.kind)
+        # The hour of a mean matters only where the rows lie within days of each other.
+        close = 0 < self.sd < _FEW_DAYS or (self.sd == 0 and value % 1)
+        return moment(round(value * 1440) / 1440 if close else round(value), self.kind)
+
+    @property
+    def _cells(self) -> list[str]:
+        """The mean, sd, overall mean and deviation, for a table."""
+        days = self.kind == "dates" and self.sd == self.sd
+        sd = f"{number(self.sd)} days" if days else self._shown(self.sd)
+        deviation = f"{self.deviation:+z.1f} sd" if self.deviation == self.deviation else "-"
+        return [self.text, sd, self._shown(self.overall), deviation]
+
+    @property
+    def _direction(self) -> str:
+        words = ("low", "high") if self.kind == "numbers" else ("early", "late")
+        return f"{words[self.deviation > 0]} {self.column}"
 
 
 @dataclass(frozen=True, eq=False)
 class Cluster:
-    """One cluster: its size and its items. Get them from `Model.clusters`.
+    """One cluster: its size, its items and its means. Get them from `Model.clusters`.
 
     Attributes:
         cluster: Its number in the labels.
-        name: Its most telling items, or columns, in a few words. It may change at a refresh.
+        name: Its most telling items and means, in a few words. It may change at a refresh.
         n: How many rows it has.
         s: How many items those rows hold in all, counting an item once for each row.
         w: How many distinct items they hold.
         share: Its share of all clustered rows.
         subspace: For a wide table, the columns on which its rows agree most; else None.
-        columns: With the Gaussian kernel, which has no items, a `ColumnMean` for each column,
-            the most unusual first.
+        columns: A `ColumnMean` for each numeric column, the most unusual first.
 
     Example:
         >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
@@ -127,6 +155,14 @@ class Cluster:
         columns = (counts.tolist(), share.tolist(), (share / self._overall[codes]).tolist())
         return [Item(*fields) for fields in zip(self._items.names(codes), *columns, strict=True)]
 
+    def _telling(self, top: int) -> list[tuple[float, Item | ColumnMean]]:
+        """Its items and means together, by about the nats that each tells of a row."""
+        scores = self._ranked(top)[1].tolist()
+        found: list[tuple[float, Item | ColumnMean]] = [*zip(scores, self.items(top), strict=True)]
+        means = [mean for mean in self.columns[:top] if mean.deviation == mean.deviation]
+        found += [(mean.deviation**2 / 2, mean) for mean in means]
+        return sorted(found, key=lambda pair: -pair[0])[:top]
+
     def _ranked(self, top: int | None) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
         """The places in `_codes` of the most telling items, and their scores."""
         share = self._counts / self.n
@@ -139,5 +175,7 @@ class Cluster:
 
     def _shares(self, codes: NDArray[np.integer]) -> NDArray[np.float64]:
         """The share of its rows that hold each of these items."""
+        if not self.w:
+            return np.zeros(len(codes))
         places = np.searchsorted(self._codes, codes).clip(max=self.w - 1)
         return np.where(self._codes[places] == codes, self._counts[places] / self.n, 0.0)

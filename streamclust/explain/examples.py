@@ -18,7 +18,7 @@ from streamclust.encoding.projection import Projection
 from streamclust.encoding.values import as_text
 from streamclust.explain.profiles import Profiles
 from streamclust.methods.base import NO_CLUSTER, Labels
-from streamclust.runtime.text import listed
+from streamclust.runtime.text import listed, moment
 from streamclust.store.model_state import numbered
 from streamclust.store.result import ResultReader
 
@@ -40,7 +40,7 @@ class Example:
         key: Its key columns, or `row`. A value that JSON has no type for is given as text.
         cluster: Its label.
         items: Its items, those commonest in its cluster first. For a wide table they are in the
-            order of the columns.
+            order of the columns, and its numbers follow them.
 
     Example:
         >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
@@ -79,7 +79,7 @@ class _Search:
     def __init__(self, reader: ResultReader, profiles: Profiles, count: int) -> None:
         self._files, self._rows = reader.folder.data, reader.rows
         self._labeller, self._count = profiles.labeller, count
-        self._codebook = profiles.model.codebook
+        self._codebook, self._kinds = profiles.model.codebook, profiles.model.roles.kinds
         self._clusters = {cluster.cluster: cluster for cluster in profiles.clusters}
         self._forward = "borderline" in reader.result.clusters.details
         #: By cluster or kind, the best rows so far with their merits.
@@ -162,16 +162,17 @@ class _Search:
 
     def _items(self, rows: Rows, j: int, number: int) -> list[str]:
         codebook = self._codebook
-        if codebook.numeric:
-            assert rows.numbers is not None
-            cells = zip(codebook.numeric, rows.numbers[j].tolist(), strict=True)
-            return [f"{name}={value:.12g}" for name, value in cells if value == value]
         codes = rows.items[rows.offsets[j] : rows.offsets[j + 1]]
-        if codebook.items.columns or number < 0:
+        if codebook.items.columns or codebook.numeric or number < 0:
             ranks = codebook.items.column_of[codes].astype(float)
         else:
             ranks = -self._clusters[number]._shares(codes)
-        return codebook.items.names(codes[np.lexsort((codes, ranks))])
+        cells = [] if rows.numbers is None else rows.numbers[j].tolist()
+        return codebook.items.names(codes[np.lexsort((codes, ranks))]) + [
+            f"{name}={f'{value:.12g}' if kind == 'numbers' else moment(value, kind)}"
+            for (name, kind), value in zip(self._kinds.items(), cells, strict=True)
+            if value == value
+        ]
 
 
 def _scattered(size: int) -> Iterator[int]:

@@ -5,8 +5,8 @@ from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
-from streamclust.explain.clusters import Cluster
-from streamclust.runtime.text import clipped, number, width
+from streamclust.explain.clusters import Cluster, ColumnMean
+from streamclust.runtime.text import clipped, width
 
 _PARTS = 3
 _MOST_PARTS = 6
@@ -20,7 +20,7 @@ _NOTABLE = 0.25
 
 
 def names_of(clusters: Sequence[Cluster]) -> list[str]:
-    parts = _by_columns(clusters) if any(c.columns for c in clusters) else _by_items(clusters)
+    parts = _with_means(clusters) if any(c.columns for c in clusters) else _by_items(clusters)
     names = [", ".join(clipped(part, _PART_WIDTH) for part in own) for own in parts]
     for twins in _twins(names):
         if len({tuple(parts[j]) for j in twins}) > 1:  # they differ only in what was clipped
@@ -67,17 +67,28 @@ def _tell_apart(twins: list[Cluster], chosen: list[list[int]]) -> None:
             codes.append(int(cluster._codes[excess.argmax()]))
 
 
-def _by_columns(clusters: Sequence[Cluster]) -> list[list[str]]:
-    parts = [
-        [
-            f"{'high' if mean.deviation > 0 else 'low'} {mean.column}"
-            for mean in cluster.columns[:_PARTS]
-            if abs(mean.deviation) >= max(_NOTABLE, abs(cluster.columns[0].deviation) / 3)
+def _with_means(clusters: Sequence[Cluster]) -> list[list[str]]:
+    parts = []
+    for cluster in clusters:
+        telling = cluster._telling(_PARTS)
+        least = max([_NOTABLE**2 / 2, *(_WORTH_NAMING * score for score, _ in telling)])
+        own = [
+            each._direction if isinstance(each, ColumnMean) else each.item
+            for score, each in telling
+            if score >= least
         ]
-        or ["near the overall means"]
-        for cluster in clusters
-    ]
+        long = sum(map(width, own)) > _NAME_WIDTH
+        parts.append(own[: 2 if long else _PARTS] or ["near the overall means"])
     for twins in _twins(map(frozenset, parts)):
         for j in twins:
-            parts[j] = [f"{m.column} near {number(m.mean)}" for m in clusters[j].columns[:_PARTS]]
+            parts[j] = [
+                f"{each.column} near {each.text}" if isinstance(each, ColumnMean) else each.item
+                for _, each in clusters[j]._telling(_PARTS)
+            ]
+    for twins in _twins(map(frozenset, parts)):
+        added: list[list[int]] = [[] for _ in twins]
+        _tell_apart([clusters[j] for j in twins], added)
+        for j, codes in zip(twins, added, strict=True):
+            names = clusters[j]._items.names(np.array(codes, np.int64))
+            parts[j] = [*dict.fromkeys(parts[j] + names)]
     return parts

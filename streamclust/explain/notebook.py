@@ -5,8 +5,8 @@ from html import escape
 
 from streamclust.engine.care.findings import Findings
 from streamclust.explain.account import Account
-from streamclust.explain.clusters import Cluster
-from streamclust.runtime.text import clipped, listed, number, percent, visible
+from streamclust.explain.clusters import Cluster, ColumnMean
+from streamclust.runtime.text import clipped, listed, percent, visible
 from streamclust.runtime.units import plural
 
 _MOST_ROWS = 25
@@ -41,9 +41,11 @@ def findings_html(found: Findings) -> str:
 
 
 def _telling(cluster: Cluster) -> str:
-    parts = [f"{i.item} {percent(i.share, 0)} (lift {i.lift:,.1f})" for i in cluster.items(4)]
-    parts += [
-        f"{c.column} {number(c.mean)} (overall {number(c.overall)})" for c in cluster.columns[:4]
+    parts = [
+        f"{each.column} {each.text} (overall {each._shown(each.overall)})"
+        if isinstance(each, ColumnMean)
+        else f"{each.item} {percent(each.share, 0)} (lift {each.lift:,.1f})"
+        for _, each in cluster._telling(4)
     ]
     return listed(parts, 200)
 

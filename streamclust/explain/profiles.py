@@ -21,7 +21,7 @@ class Profiles:
     def __init__(
         self, model: ModelState, moments: Moments | Callable[[], Moments | None] | None = None
     ) -> None:
-        """`moments` are those of a Gaussian kernel's columns, or the way to them: a pass."""
+        """`moments` are those of the numeric columns, or the way to them: a pass."""
         self.model, self.labeller, self._moments = model, Labeller(model), moments
 
     @cached_property
@@ -45,7 +45,7 @@ def _clusters(labeller: Labeller, moments: Moments | None) -> list[Cluster]:
     rows = sum(n)
     overall = np.bincount(codes, counts, features.items) / max(1, rows)
     spaces = subspaces(features, layout) if layout.columns else None
-    means = _column_means(moments, numbers, layout.numbers) if moments else None
+    means = _column_means(moments, numbers, labeller.model.roles.kinds) if moments else None
     clusters, end = [], 0
     for slot, number in enumerate(numbers):
         own, end = slice(end, end + w[slot]), end + w[slot]
@@ -72,17 +72,18 @@ def _clusters(labeller: Labeller, moments: Moments | None) -> list[Cluster]:
 
 
 def _column_means(
-    moments: Moments, numbers: list[int], names: tuple[str, ...]
+    moments: Moments, numbers: list[int], kinds: dict[str, str]
 ) -> list[tuple[ColumnMean, ...]]:
     overall, spread = moments.overall()
     # What varies by less than the rounding of its mean does not vary.
     spread = np.where(spread > 1e-14 * np.abs(overall), spread, np.inf)
-    found = []
+    names, found = list(kinds), []
     for number in numbers:
         count = np.where(moments.count[number] > 0, moments.count[number], np.nan)
         mean = np.where(count > 0, moments.mean[number], np.nan)
         sd, deviation = np.sqrt(moments.squares[number] / count), (mean - overall) / spread
         table = np.column_stack([mean, sd, overall, deviation]).tolist()
         order = np.argsort(-np.abs(deviation), kind="stable")
-        found.append(tuple(ColumnMean(names[j], *table[j]) for j in order))
+        means = (replace(ColumnMean(names[j], *table[j]), kind=kinds[names[j]]) for j in order)
+        found.append(tuple(replace(each, text=each._shown(each.mean)) for each in means))
     return found

@@ -23,7 +23,11 @@ _FIELDS: dict[str, dict[str, Any]] = {
         "subspace": _TEXTS,
     },
     "items": {"item": _TEXT, "count": _COUNT, "share": _REAL, "lift": _REAL},
-    "columns": {"column": _TEXT, **dict.fromkeys(("mean", "sd", "overall", "deviation"), _REAL)},
+    "columns": {
+        "column": _TEXT,
+        **dict.fromkeys(("mean", "sd", "overall", "deviation"), _REAL),
+        **dict.fromkeys(("kind", "text"), _TEXT),
+    },
     "typical": {"key": None, "items": _TEXTS},
     "comparison": {"value": _TEXT, "count": _COUNT},
 }

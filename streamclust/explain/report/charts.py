@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from streamclust.explain.clusters import Cluster
 from streamclust.explain.compare import Comparison
 from streamclust.explain.report.canvas import BLUE, INK, MUTED, ORANGE, WIDTH, Canvas, compact
-from streamclust.runtime.text import number, percent, visible, width
+from streamclust.runtime.text import percent, visible, width
 
 Matrix = NDArray[np.float64]
 
@@ -85,7 +85,9 @@ def mean_map(canvas: Canvas, clusters: Sequence[Cluster]) -> Map:
     names.sort(key=lambda name: -max(abs(np.nan_to_num(own[name].deviation)) for own in by_name))
     cells = [[own[name] for own in by_name] for name in names[:_MOST_MAP_ROWS]]
     values = np.array([[mean.deviation for mean in row] for row in cells])
-    texts = [[number(float(f"{mean.mean:.3g}")) for mean in row] for row in cells]
+    texts = [
+        [mean.text[:10] if mean.kind == "dates" else mean.text for mean in row] for row in cells
+    ]
     title = "Heat map of column means by cluster"
     return _heat_map(
         canvas, names[:_MOST_MAP_ROWS], clusters, values / 2, texts, title, signed=True

@@ -50,7 +50,7 @@ def _of_clusters(canvas: Canvas, account: Account) -> dict[str, Any]:
         drawn["ranked"] = charts.ranked_sizes(canvas, account.clusters)
     if mapped[0].columns:
         drawn["means"] = charts.mean_map(canvas, mapped)
-    elif mapped[0].w:
+    if any(cluster.w for cluster in mapped):
         drawn["telling"] = charts.item_map(canvas, mapped)
     if any(cluster.subspace for cluster in mapped):
         drawn["subspaces"] = charts.subspace_map(canvas, mapped)
