@@ -9,6 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pyarrow as pa
 
+from streamclust.encoding.roles import NoColumnsError
 from streamclust.engine.incremental import extended
 from streamclust.engine.options import RunOptions
 from streamclust.errors import InputError
@@ -38,7 +39,7 @@ _FORMS = {"table": "a table", "matrix": "a sparse matrix", "baskets": "baskets"}
 
 
 class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
-    """A scikit-learn estimator that clusters rows by the items that they share.
+    """A scikit-learn estimator that clusters rows by their items and numbers.
 
     Args:
         n_clusters: How many clusters to make, or "auto". None leaves it to the method.
@@ -49,8 +50,10 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         missing: A value, or a list of them, to treat as missing. None, NaN and the empty string
             always are.
         min_support: Drop items that are in less than this share of the rows.
-        bin: The names or positions of the numeric columns to cut into ranges. "auto" means those
-            that hold fractions.
+        bin: The names or positions of the numeric columns to cut into ranges. "auto" means none,
+            or for a method that takes only categories, those that hold fractions.
+        numeric, categorical: The names or positions of columns to cluster as numbers, and as
+            categories. The others get the roles that `streamclust.cluster` would give them.
         max_scans, tolerance, memory, threads: As for `streamclust.Job`.
         random_state: The method's seed, as an int or a RandomState. None keeps the method's own,
             so results repeat.
@@ -70,6 +73,10 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         [0, 0, 1]
     """
 
+    # For the pickles of releases that lacked these parameters.
+    numeric: str | Sequence[str | int] = ()
+    categorical: str | Sequence[str | int] = ()
+
     def __init__(
         self,
         n_clusters: int | Literal["auto"] | None = None,
@@ -79,6 +86,8 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         missing: str | Sequence[str] = (),
         min_support: float = 0.0,
         bin: str | Sequence[str | int] = "auto",
+        numeric: str | Sequence[str | int] = (),
+        categorical: str | Sequence[str | int] = (),
         max_scans: int = 20,
         tolerance: float = 0.0001,
         memory: str | int = "1GB",
@@ -91,6 +100,8 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self.missing = missing
         self.min_support = min_support
         self.bin = bin
+        self.numeric = numeric
+        self.categorical = categorical
         self.max_scans = max_scans
         self.tolerance = tolerance
         self.memory = memory
@@ -101,7 +112,7 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         """Cluster `X`, discarding any earlier fit.
 
         Args:
-            X: A data frame or a 2-D array, whose cells are categories; a sparse matrix, whose
+            X: A data frame or a 2-D array of categories and numbers; a sparse matrix, whose
                 non-zero cells are items; or a list of baskets.
             y: Ignored.
 
@@ -121,13 +132,18 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         data = self._data(X, form, reset=True)
         names = ("missing", "min_support", "max_scans", "tolerance", "memory", "threads")
         options = {name: getattr(self, name) for name in names}
+        columns = data.column_names if form == "table" else []
+        options |= {n: _named(getattr(self, n), columns) for n in ("numeric", "categorical")}
         if form == "table":
+            options["bin"] = self._binned(data, method)
+        try:
             # Naming every column keeps any from being left out for its looks.
-            options |= {"columns": data.column_names, "bin": self._binned(data, method)}
-        with finished_job(data, method, **options) as job:
-            self._form = form
-            self._keep(job.describe(typical=0).model, _labels(job.labels()))
-            self.n_iter_ = len(job.status().scans)
+            self._fit(data, method, columns=() if method._takes_numbers else columns, **options)
+        except InputError as error:
+            if not (method._takes_numbers and isinstance(error.__cause__, NoColumnsError)):
+                raise
+            self._fit(data, method, columns=columns, **options)
+        self._form = form
         return self
 
     def partial_fit(self, X: Any, y: object = None) -> Self:
@@ -183,6 +199,11 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         tags.input_tags.categorical = tags.input_tags.string = True
         return tags
 
+    def _fit(self, data: Any, method: Method, **options: Any) -> None:
+        with finished_job(data, method, **options) as job:
+            self._keep(job.describe(typical=0).model, _labels(job.labels()))
+            self.n_iter_ = len(job.status().scans)
+
     def _keep(self, model: Model, labels: Labels) -> None:
         self.model_, self.labels_, self.n_clusters_ = (
             model,
@@ -209,10 +230,11 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     def _binned(self, table: pa.Table, method: Method) -> list[str]:
         names = table.column_names
         if isinstance(self.bin, str) and self.bin == "auto":
-            fractional = [name for name in names if _has_fractions(table[name])]
-            return [] if method._numeric else fractional
-        places = {str(j): name for j, name in enumerate(names)}
-        return [each if each in names else places.get(each, each) for each in as_names(self.bin)]
+            if method._numeric or method._takes_numbers:
+                return []
+            free = set(names).difference(_named(self.categorical, names))
+            return [name for name in names if name in free and _has_fractions(table[name])]
+        return _named(self.bin, names)
 
     def _data(self, X: Any, form: _Form, *, reset: bool = False) -> Any:
         """`X` as something that `Source` takes."""
@@ -234,6 +256,12 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         table = _table(X)
         numbered = (f"x{j}" for j in range(table.num_columns))
         return table.rename_columns(list(getattr(self, "feature_names_in_", numbered)))
+
+
+def _named(columns: str | Sequence[str | int], names: list[str]) -> list[str]:
+    """With names in place of positions."""
+    places = {str(j): name for j, name in enumerate(names)}
+    return [each if each in names else places.get(each, each) for each in as_names(columns)]
 
 
 def _is_frame(X: Any) -> bool:
