@@ -131,10 +131,13 @@ def test_partial_fit_keeps_the_means_of_numeric_clusters():
         assert means["x0"] == pytest.approx(X[labels == c.cluster, 0].mean())
 
 
-def test_fractions_are_cut_into_ranges_and_whole_numbers_are_categories():
+def test_a_method_of_categories_has_fractions_cut_into_ranges():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"price": rng.random(200), "code": rng.integers(40, size=200) * 1.0})
-    assert estimator(1).fit(frame).model_.clusters[0].w < 40 + 12
+    clope = CategoricalClustering(1, repulsion=1.5)
+    assert 40 < clope.fit(frame).model_.clusters[0].w < 40 + 12
+    assert estimator(1).fit(frame).model_.clusters[0].w == 40
+    assert estimator(1, numeric=[1]).fit(frame).model_.clusters[0].w == 0
     assert estimator(1, bin=["price", 1]).fit(frame).model_.clusters[0].w < 2 * 12
 
 
