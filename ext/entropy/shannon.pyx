@@ -304,17 +304,6 @@ def information(Features features not None):
     return max(0.0, (result + x_log_x(everything)) / max(1, everything))
 
 
-def overstatement(Features features not None):
-    """How much of `information` a sample's clusters owe to chance, up to a constant."""
-    cdef const Table* t = &features.table
-    cdef Py_ssize_t c
-    cdef double total = 0, everything = 0
-    for c in range(t.slots):
-        total += t.singles[c] * chance(1) + (t.w[c] - t.singles[c]) * chance(2)
-        everything += t.s[c]
-    return total / max(1, everything)
-
-
 cdef inline double pooling(count_t a, count_t b) noexcept nogil:
     return x_log_x(a + b) - (x_log_x(a) + x_log_x(b))
 

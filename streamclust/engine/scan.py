@@ -126,7 +126,8 @@ class _Sweep(Pass):
 
     def _through(self, block: Block, step: Callable[[int], None]) -> None:
         point = self._context.run.at.point
-        work_a_row = 1 + len(block.rows.items) / len(block.rows)
+        numbers = 0 if block.rows.numbers is None else block.rows.numbers.size
+        work_a_row = 1 + (len(block.rows.items) + numbers) / len(block.rows)
         at = 0
         while at < len(block.rows):
             stop = min(len(block.rows), at + 1 + int(self._slice_items / work_a_row))

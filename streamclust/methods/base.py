@@ -143,6 +143,13 @@ class Learner(ABC):
         """
         raise NotImplementedError("only a method that opens clusters admits them")
 
+    def tallies(self) -> NDArray[np.int64]:
+        """A copy of the sums that rows add to beyond the features, in whole numbers."""
+        return np.zeros(0, np.int64)
+
+    def take_in(self, tallies: NDArray[np.int64]) -> None:  # noqa: B027 - most methods have none
+        """Add what a copy's `assign` changed in its tallies. The features are changed after."""
+
     def summary(self) -> str:
         """One line on what runs and what was chosen, such as "CLOPE, repulsion 2.6"."""
         return type(self).__name__
@@ -168,7 +175,20 @@ class Previous:
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    """A method's settings. The fields are JSON values and carry the flags' names."""
+    """A method's settings. The fields are JSON values and carry the flags' names.
+
+    This is the base of `MinCEntropy`, `Clope`, `Subcad` and `ForwardSearch`. A method holds no
+    rows and no clusters, so one object can serve many jobs.
+
+    Args:
+        seed: Decides every random choice, so the same rows and settings give the same labels.
+
+    Example:
+        >>> import streamclust as sc
+        >>> method = sc.MinCEntropy(clusters=8, seed=1)
+        >>> isinstance(method, sc.Method), method.name, method.seed
+        (True, 'entropy', 1)
+    """
 
     #: The value of --method.
     name: ClassVar[str]
@@ -208,13 +228,18 @@ class Method(ABC):
         return False
 
     @property
+    def _takes_numbers(self) -> bool:
+        """Whether it clusters raw numbers beside items. A row then needs only one or the other."""
+        return False
+
+    @property
     def _unlike(self) -> tuple[str, ...]:
         """The columns and job folders whose classes the method wants in `Rows.given`."""
         return ()
 
     @property
     def _in_parts(self) -> bool:
-        """Whether workers can share a scan: all that it changes is in the features."""
+        """Whether workers can share a scan: all that it changes is in features and tallies."""
         return not (self._numeric or self._unlike)
 
     def _check_shape(self, *, wide: bool) -> None:  # noqa: B027 - most methods take both

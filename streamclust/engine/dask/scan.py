@@ -63,6 +63,7 @@ class _Wave(Pass):
 
     def _take_in(self, part: SpoolReader, scanned: tasks.Scanned) -> None:
         context, features = self._context, self._model.learner.features
+        self._model.learner.take_in(scanned.tallies)
         slots = np.arange(scanned.joined.slots, dtype=np.int32)
         features.change(scanned.left, np.where(scanned.left.n > 0, slots, -1), -1)
         slots[scanned.opened] = -1

@@ -41,6 +41,8 @@ class Scanned:
     joined: Features
     #: The slots of `joined` that are clusters of this part's own making.
     opened: NDArray[np.intp]
+    #: The change in the learner's other sums, such as those of numbers.
+    tallies: NDArray[np.int64]
 
 
 def _check_shared(files: DataFiles) -> None:
@@ -111,7 +113,7 @@ def scan_part(part: SpoolReader, model: FileRef, resources: Resources) -> Scanne
     state = ModelState.from_arrays(part.files.read_arrays(model), resources)
     learner = state.learner
     left, joined = (Features(learner.features.items, 0, resources.for_features) for _ in range(2))
-    refs, moved = [], 0
+    refs, moved, tallies = [], 0, learner.tallies()
     for index, blocks in groupby(part.blocks(state.codebook), lambda block: block.segment):
         segment, moved_before = part.segments[index], moved
         for block in blocks:
@@ -127,4 +129,4 @@ def scan_part(part: SpoolReader, model: FileRef, resources: Resources) -> Scanne
         refs.append(
             write_labels(part.files, block.labels) if moved > moved_before else segment.labels
         )
-    return Scanned(refs, moved, left, joined, learner.opened())
+    return Scanned(refs, moved, left, joined, learner.opened(), learner.tallies() - tallies)

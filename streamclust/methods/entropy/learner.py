@@ -1,229 +1,160 @@
-"""minCEntropy over the whole table.
+"""The mixture over the whole table.
 
-The first scan places each row by the guide, which is the sample's clusters and does not change,
-so the order of the rows cannot mislead it. Later scans move rows one at a time, as published.
-At a refresh the guide places only the rows that have no cluster to go on in.
+A scan places every row by one table, made from the clusters as they were when it began. So no
+row's label depends on another's move, and threads and workers may share the rows in any way. The
+first table of a run is made from the sample's clusters.
 """
 
-from collections.abc import Iterator
-from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamclust._ext.features import Features
-from streamclust._ext.gaussian import dot_products
+from streamclust._ext.mixture import log
+from streamclust._ext.placing import recount
 from streamclust._ext.rows import Rows
-from streamclust.methods.base import NO_CLUSTER, Labels, Learner, RowLayout, State
-from streamclust.methods.entropy.gaussian import Embedding
-from streamclust.methods.shared import unlike
-from streamclust.methods.shared.partition import (
-    Arrays,
-    Criterion,
-    Partition,
-    QuadraticPartition,
-    pack,
-    unpack,
-)
-from streamclust.runtime.units import plural
+from streamclust._ext.shannon import information
+from streamclust.methods.base import NO_CLUSTER, UNPLACED, Labels, Learner, RowLayout, State
+from streamclust.methods.entropy import wording
+from streamclust.methods.entropy.numbers import GRID, Floats, Normals, Scale, Standard
+from streamclust.methods.entropy.table import Table
 
-#: Overlapping clusters go on trading borderline rows for dozens of scans, to little gain. So
-#: after the first few, a move must gain a little more in each, up to this many nats. A refresh
-#: starts there, which keeps those rows in place from night to night.
-MOST_INERTIA = 1.0
-_FREE_SCANS, _INERTIA_A_SCAN = 4, 0.1
-
-_GUIDE = "guide_"
-# The most numbers to hold as vectors at once.
-_CELLS = 1 << 20
-_TOO_ALIKE = 0.3
+_TABLE = "table_"
+_NATS_IN_A_BIT = 0.6931471805599453
 
 
-def _blocks(rows: Rows, embedding: Embedding | None) -> Iterator[tuple[slice, Rows]]:
-    """The rows as a partition takes them."""
-    if embedding is None:
-        yield slice(None), rows
-        return
-    size = _CELLS // len(embedding.landmarks)
-    for start in range(0, len(rows), size):
-        yield slice(start, start + size), embedding(rows.slice(start, start + size))
-
-
-def guide_arrays(guide: Partition, more: Arrays) -> dict[str, NDArray[Any]]:
-    arrays = {**pack("features", guide.features), **guide.arrays(), **more}
-    return {_GUIDE + name: array for name, array in arrays.items()}
-
-
-class EntropyLearner(Learner):
+class MixtureLearner(Learner):
     """`state.values` holds:
 
-    criterion     the fields of `Criterion`
-    clusters      the number that was asked for or chosen
-    most          with -k auto, the most that could have been chosen, and `k_scores` with it
-    unlike        the names of the given clusterings
-    scans         how many have ended
-    guided        whether the first scan of a first fit is still to end
+    smoothing     the imagined occurrences that each cluster starts with
+    by_size       whether a large cluster is likelier than a small one, before a row is seen
+    margin        the nats that a row must gain to move
+    carrying      whether the table is for `adopt`, and not for a scan
     born, retired the slots that a refresh opened and closed
+    and what `wording` tells of. `state.arrays` holds the table only while a scan is under way.
     """
 
     def __init__(self, layout: RowLayout, features: Features, state: State) -> None:
         self.features = features
-        self._layout = layout
-        self._values = dict(state.values)
-        criterion = Criterion(**state.values["criterion"])
-        # An append can bring new classes.
-        criterion = replace(criterion, classes=max(criterion.classes, unlike.class_codes(layout)))
-        self._criterion = criterion
-        self._partition = criterion.partition(features, state.arrays)
-        self._guide_arrays = {k: v for k, v in state.arrays.items() if k.startswith(_GUIDE)}
-        self._guide = self._restore_guide(self._guide_arrays) if self._guide_arrays else None
-        self._embedding = None
-        if criterion.dimensions:
-            self._embedding = Embedding.restore(layout.numbers, state.arrays)
-
-    def _restore_guide(self, arrays: Arrays) -> Partition:
-        arrays = {name.removeprefix(_GUIDE): array for name, array in arrays.items()}
-        features = unpack("features", arrays, self._layout.items, self._layout.memory)
-        return self._criterion.partition(features, arrays)
+        self._threads = layout.threads
+        self._values, arrays = dict(state.values), state.arrays
+        self.scale = Scale(arrays["rules"], arrays["least_variances"])
+        self._correlations = arrays["correlations"]
+        #: [cluster, column, (count, sum, sum of squares)] of the numbers, in steps of the grid.
+        self._sums = np.zeros((features.slots, len(self.scale), 3), np.int64)
+        self._sums += arrays.get("sums", 0)
+        table = {k.removeprefix(_TABLE): v for k, v in arrays.items() if k.startswith(_TABLE)}
+        self._table = Table(table) if table else None
+        #: Whether the table is no longer that of the features.
+        self._fixed = bool(table)
 
     def state(self) -> State:
-        values = self._values | {"criterion": asdict(self._criterion)}
-        embedding = self._embedding.arrays() if self._embedding else {}
-        return State(values, self._partition.arrays() | self._guide_arrays | embedding)
+        arrays = self.scale.arrays() | {"correlations": self._correlations, "sums": self.tallies()}
+        if self._fixed:
+            arrays |= {_TABLE + name: array for name, array in self.table.arrays.items()}
+        return State(dict(self._values), arrays)
+
+    def guiding(self, layout: RowLayout) -> "MixtureLearner":
+        """A learner with no rows yet, which begins by placing them as this one would."""
+        self._fixed = True
+        state = self.state()
+        del state.arrays["sums"]
+        empty = Features(layout.items, self.features.slots, layout.memory)
+        return MixtureLearner(layout, empty, state)
+
+    @property
+    def _moments(self) -> Floats:
+        return (self._sums / np.array([1, GRID, GRID * GRID])).T
+
+    def normals(self) -> Normals:
+        return self.scale.normals(self._moments, self._correlations)
+
+    @property
+    def table(self) -> Table:
+        if self._table is None:
+            smoothing, by_size = self._values["smoothing"], self._values["by_size"]
+            self._table = Table.of(self.features, self.normals(), smoothing, by_size)
+        return self._table
+
+    def _fix_table(self) -> Table:
+        """Call before the features change in a scan."""
+        if self._values["carrying"]:
+            self._values["carrying"], self._table = False, None
+        self._fixed = True
+        return self.table
+
+    def count(self, rows: Rows, labels: Labels) -> None:
+        """Add rows that are in no cluster yet."""
+        self._move(rows, self.scale(rows), np.full(len(rows), UNPLACED, np.int32), labels)
+
+    def _move(self, rows: Rows, numbers: Standard, labels: Labels, wanted: Labels) -> int:
+        return recount(self.features, self._sums, rows, numbers, GRID, labels, wanted)
 
     def assign(self, rows: Rows, labels: Labels) -> int:
-        moved = 0
-        for part, block in _blocks(rows, self._embedding):
-            if self._values["guided"]:
-                placed = self._guided(block)
-                moved += int(np.count_nonzero(placed != labels[part]))
-                self._partition.add(block, placed)
-                labels[part] = placed
-            else:
-                moved += self._partition.assign(block, labels[part])
-        return moved
-
-    def _guided(self, block: Rows) -> Labels:
-        assert self._guide is not None
-        labels = self._guide.predict(block)
-        if (labels < 0).any():
-            # A row that shares nothing with the sample waits in the largest cluster.
-            labels[(labels < 0) & (block.lengths > 0)] = self._guide.features.n.argmax()
-        return labels
+        numbers, margin = self.scale(rows), self._values["margin"]
+        wanted = self._fix_table().place(rows, numbers, labels, margin, self._threads)
+        return self._move(rows, numbers, labels, wanted)
 
     def adopt(self, rows: Rows, labels: Labels) -> None:
-        born, retired = self._values["born"], self._values["retired"]
-        for part, block in _blocks(rows, self._embedding):
-            own = labels[part]
-            lost = (own < 0) | np.isin(own, retired)
-            lost |= block.lengths == 0 if block.numbers is None else ~block.numbers.any(axis=1)
-            if born or lost.any():
-                guided = self._guided(block)
-                lost |= np.isin(guided, born)
-                own[lost] = guided[lost]
-            self._partition.add(block, own)
+        born, numbers = self._values["born"], self.scale(rows)
+        lost = (labels < 0) | np.isin(labels, self._values["retired"])
+        lost |= (rows.lengths == 0) & np.isnan(numbers).all(axis=1)
+        if born or lost.any():
+            guided = self.table.place(rows, numbers, labels, self._values["margin"], self._threads)
+            lost |= np.isin(guided, born)
+            labels[lost] = guided[lost]
+        self._move(rows, numbers, np.full(len(rows), UNPLACED, np.int32), labels)
+
+    def tallies(self) -> NDArray[np.int64]:
+        return self._sums.copy()
+
+    def take_in(self, tallies: NDArray[np.int64]) -> None:
+        self._fix_table()
+        self._sums += tallies
 
     def end_scan(self) -> bool:
-        self._values["guided"], self._guide, self._guide_arrays = False, None, {}
-        self._values["scans"] += 1
-        inertia = min(MOST_INERTIA, _INERTIA_A_SCAN * (self._values["scans"] + 1 - _FREE_SCANS))
-        if self._criterion.shannon and inertia > self._criterion.inertia:
-            self._criterion = replace(self._criterion, inertia=inertia)
-            self._partition = self._criterion.partition(self.features)
+        self._table, self._fixed = None, False
         return bool(np.count_nonzero(self.features.n) <= 1)
 
     def objective(self) -> float:
-        return self._partition.value() * max(1, len(self._values["unlike"]))
+        """The bits that a row's cluster tells of one of its items or numbers, on average."""
+        occurrences, cells = int(self.features.s.sum()), self._moments[0].sum(axis=1)
+        nats = information(self.features) * occurrences
+        if cells.any():
+            whole = self.scale.pooled(self._moments.sum(axis=2, keepdims=True))
+            nats += float(np.sum(cells * log(whole / self.scale.pooled(self._moments)))) / 2
+        return max(0.0, nats) / max(1, occurrences + float(cells.sum())) / _NATS_IN_A_BIT
 
     def predict(self, rows: Rows) -> Labels:
-        if rows.given is not None:
-            # At a refresh these are the new run's class codes, which mean nothing here.
-            rows = Rows(rows.offsets, rows.items, numbers=rows.numbers)
-        labels = np.full(len(rows), NO_CLUSTER, dtype=np.int32)
-        for part, block in _blocks(rows, self._embedding):
-            labels[part] = self._partition.predict(block)
-        return labels
+        labels = np.full(len(rows), NO_CLUSTER, np.int32)
+        if not self.features.n.any():
+            return labels
+        return self.table.place(rows, self.scale(rows), labels)
 
     def score(self, rows: Rows, labels: Labels) -> NDArray[np.float64] | None:
-        """With the Gaussian kernel, each row's mean similarity to its cluster's rows."""
-        if self._embedding is None:
+        """With numbers: the mean, over a row's cells, of how usual each is in its cluster.
+
+        For an item that is the share of the cluster's rows that hold it. For a number it is the
+        density of the cluster's distribution there, as a share of its peak.
+        """
+        if not len(self.scale):
             return None
-        assert isinstance(self._partition, QuadraticPartition)
-        means = self._partition.sums / np.maximum(self.features.n, 1)[:, None]
-        scores = np.zeros(len(rows))
-        for part, block in _blocks(rows, self._embedding):
-            assert block.numbers is not None
-            similar = dot_products(block.numbers, means)
-            scores[part] = similar[np.arange(len(block)), np.maximum(labels[part], 0)]
-        return np.where(labels >= 0, scores.clip(0, 1), 0.0)
+        slots, numbers = np.maximum(labels, 0), self.scale(rows)
+        means, variances = (each.T[slots] for each in self.scale.spreads(self._moments))
+        usual = np.nansum(np.exp(-np.square(numbers - means) / (2 * variances)), axis=1)
+        usual += self.features.shared(rows, labels) / np.maximum(self.features.n[slots], 1)
+        cells = rows.lengths + np.count_nonzero(~np.isnan(numbers), axis=1)
+        cells += 0 if rows.unknown is None else rows.unknown
+        return np.where(labels >= 0, usual / np.maximum(cells, 1), 0.0)
 
     def summary(self) -> str:
-        values = self._values
-        parts = ["minCEntropy" + "+" * min(2, len(values["unlike"]))]
-        parts.append(plural(values["clusters"], "cluster"))
-        if "k_scores" in values:
-            parts[-1] += " chosen on held-out rows"
-        if self._embedding:
-            way = "exact" if values["exact"] else f"{len(self._embedding.landmarks)} landmarks"
-            parts.append(f"Gaussian kernel ({way})")
-        else:
-            parts.append(f"{'Shannon' if self._criterion.shannon else 'quadratic'} entropy")
-        if values["unlike"]:
-            parts.append(f"unlike {' and '.join(values['unlike'])}")
-        return ", ".join(parts)
+        return wording.summary(self._values)
 
     def details(self) -> dict[str, Any]:
-        values = self._values
-        details = {k: v for k, v in values.items() if k in ("clusters", "k_scores", "sample_rows")}
-        details["objective"] = "shannon" if self._criterion.shannon else "quadratic"
-        if self._embedding:
-            landmarks, sigma = len(self._embedding.landmarks), self._embedding.sigma
-            details |= {"exact": values["exact"], "landmarks": landmarks, "sigma": sigma}
-        if values["unlike"]:
-            details["lambda"] = self._criterion.penalty * len(values["unlike"])
-            details["unlike"] = self._shared()
-        return details
-
-    def _shared(self) -> list[dict[str, Any]]:
-        if not self._values["unlike"]:
-            return []
-        assert isinstance(self._partition, QuadraticPartition)
-        return unlike.shared(self._values["unlike"], self._partition.given)
+        told = ("clusters", "k_scores", "natural", "sample_rows")
+        return {k: v for k, v in self._values.items() if k in told} | {"objective": "shannon"}
 
     def warnings(self) -> list[str]:
-        values, found = self._values, []
-        wanted, occupied = values["clusters"], int(np.count_nonzero(self.features.n))
-        if "most" not in values:
-            if 0 < occupied < wanted and not values["guided"]:
-                found.append(
-                    f"Only {occupied} of the {wanted} clusters hold rows: the table has too few "
-                    "distinct rows, or a group has left it. Lower -k, or use -k auto."
-                )
-        elif wanted == 1 < values["most"] and values["unlike"]:
-            found.append(
-                f"The rows show no structure beyond {' and '.join(values['unlike'])}, so there is "
-                "one cluster. Give -k N to split them anyway."
-            )
-        elif wanted == 1 < values["most"]:
-            found.append(
-                "The rows show no structure: no groups of items occur together in held-out rows, "
-                "so there is one cluster. Give -k N to split them anyway."
-            )
-        elif wanted >= values["most"] > 1:
-            found.append(
-                f"-k auto reached its limit of {wanted} clusters, so more may fit better. Give a "
-                "larger -k N for finer clusters, or a smaller one for a summary."
-            )
-        found += [
-            f"The clusters still share {given['ami']:.2f} of their information with "
-            f"{given['name']}. Lower --quality-weight to push them further from it."
-            for given in self._shared()
-            if given["ami"] > _TOO_ALIKE
-        ]
-        if values.get("dominant"):
-            found.append(
-                f"Column {values['dominant']!r} has nearly all the variance, so it alone decides "
-                "the distances. Rescale the columns with --query, or --exclude it."
-            )
-        return found
+        occupied = 0 if self._fixed else int(np.count_nonzero(self.features.n))
+        return wording.about_number(self._values, occupied)

@@ -1,70 +1,157 @@
-"""The clusters of the sample: the best of several starts, for a number given or chosen."""
+"""A given number of clusters of a sample: grow more than are wanted, and merge them by stages."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
-from streamclust.methods.base import UNPLACED, Labels
+from streamclust.methods.base import UNPLACED, Dataset, Labels
+from streamclust.methods.entropy.sample import Mixture, Sample
 from streamclust.methods.shared import steps
-from streamclust.methods.shared.choice import MOST_CHOSEN, MOST_TO_SHAKE, SMALL, Choice, Fold, Judge
-from streamclust.methods.shared.partition import Criterion
-from streamclust.methods.shared.sample import without_gaps
+from streamclust.methods.shared.steps import Task
+
+# One try at a sample below this size is quick, and much a matter of luck, so it gets more.
+_SMALL, _STARTS, _STARTS_IF_SMALL = 4_000, 2, 6
+#: A cluster that is to be merged needs about this many rows to point anywhere.
+ROWS_A_CLUSTER = 10
+# Seeds fall at random, so it takes three clusters for each group to miss none. The limits give
+# small groups a chance when few clusters are wanted, and save time when many are.
+_SPARE_A_CLUSTER, _LEAST_SPARE, _MOST_SPARE = 2, 32, 128
+# A seed is one row. Against more imagined rows than this it would attract nothing.
+_IMAGINED_ROWS = 30
+#: Passes after seeding or a merge, by when most rows have settled; and at the end, nearly all.
+PASSES, _LAST_PASSES = 5, 20
+# Clusters stand apart if a row's likeliest cluster has this chance on average.
+_SURE = 0.85
 
 
-@dataclass(frozen=True)
-class Search(Judge):
-    #: None is as many as the size of the sample calls for.
-    starts: int | None = None
+def spare_for(k: int) -> int:
+    return min(_MOST_SPARE, max(_LEAST_SPARE, _SPARE_A_CLUSTER * k))
 
-    def given(self, k: int) -> tuple[Labels, Criterion]:
-        labels = self._best(k, self.starts or self._usual_starts(), [])
-        # The objective would rather halve a huge group than keep a small one. So if that seems
-        # to have happened, and the rows do fall into k groups, keep those.
-        if (
-            self.sample.criterion.shannon
-            and 1 < k < min(MOST_CHOSEN, len(self.sample.distinct))
-            and self.data.step(f"{self.name} halved", lambda: np.array(self.sample.halved(labels)))
-        ):
-            again = replace(self, name=f"{self.name} again")
-            choice = again.choose(min(MOST_CHOSEN, 2 * k + 2))
-            if choice.clusters == k and choice.folds[0].train.criterion.sizes:
-                return again.settle(choice)
-        return labels, self.sample.criterion
 
-    def settle(self, choice: Choice) -> tuple[Labels, Criterion]:
-        """Carry on with the clusters that were judged: the objective may prefer worse ones."""
-        folds, k = choice.folds, choice.clusters
-        criterion = folds[0].train.criterion if k > 1 else self.sample.criterion
-        search = replace(self, sample=self.sample.under(criterion))
-        starts = self.starts or (self._usual_starts() if len(folds) > 1 else 0)
-        return search._best(k, starts, [search._extend(fold, k) for fold in folds]), criterion
-
-    def _usual_starts(self) -> int:
-        return 10 if len(self.sample) < SMALL else 2
-
-    def _extend(self, fold: Fold, k: int) -> steps.Task[Labels]:
-        labels = np.full(len(self.sample), UNPLACED, dtype=np.int32)
-        labels[fold.kept] = yield from self._labels(fold, k)
-        return (yield from self.sample.refine(labels))
-
-    def _best(self, k: int, starts: int, others: list[steps.Task[Labels]]) -> Labels:
-        sample = self.sample
-        if k == 1:
-            return np.zeros(len(sample), dtype=np.int32)
-        if k >= len(sample.distinct):
-            return without_gaps(sample.kinds)
-        tries = list(others)
-        for start in range(starts):
-            rng = np.random.default_rng([self.seed, 0, start])
-            shake = start % 3 == 1 and k <= MOST_TO_SHAKE
-            begin = sample.start_by_shaking if shake else sample.start_by_merging
-            tries.append(begin(k, rng))
-
-        def valued(task: steps.Task[Labels]) -> steps.Task[tuple[float, Labels]]:
-            labels = yield from task
-            return (yield from sample.promise(labels)), labels
-
-        found = steps.run(
-            self.data, {f"{self.name} try {i}": valued(task) for i, task in enumerate(tries)}
+def best_of(
+    data: Dataset, name: str, sample: Sample, k: int, seed: int, starts: int | None
+) -> Labels:
+    """The likeliest `k` clusters of so many starts."""
+    tasks = {}
+    for start in range(starts or (_STARTS_IF_SMALL if len(sample) < _SMALL else _STARTS)):
+        # Merges tend to end in the same place. So starts beyond the usual take turns at having
+        # nothing to merge, which finds the broad splits that no small clusters add up to.
+        spare = spare_for(k) if start < _STARTS or start % 2 else 0
+        tasks[f"{name} try {start}"] = _start(
+            sample, k, spare, np.random.default_rng([seed, start])
         )
-        return max(found, key=lambda each: each[0])[1]
+    return max(steps.run(data, tasks), key=lambda found: found[0])[1]
+
+
+def likeliest(data: Dataset, name: str, sample: Sample, k: int, *rivals: Labels) -> Labels:
+    """The best of some labellings, once each is refined."""
+    tasks = {f"{name} rival {n}": _refined(sample, k, labels) for n, labels in enumerate(rivals)}
+    return max(steps.run(data, tasks), key=lambda found: found[0])[1]
+
+
+def grown(sample: Sample, k: int, rng: np.random.Generator, *, split: bool = True) -> Task[Labels]:
+    """Rough clusters around random rows. To `split` is to grow half of them and halve those.
+
+    Small groups that had no seed tend to share a cluster, and the split parts them.
+    """
+    smoothing = min(len(sample.items), _IMAGINED_ROWS * sample.length)
+
+    def run(k: int, labels: Labels, passes: int) -> Labels:
+        mixture = Mixture(sample, labels, k, smoothing)
+        return mixture.move(passes, hard=True, by_size=False, correlated=False)[0]
+
+    seeds = (k + 1) // 2 if split else k
+    labels = np.full(len(sample), UNPLACED, np.int32)
+    # From the later rows, so that each has company by the time that its own turn comes.
+    labels[-1 - rng.choice(max(seeds, len(sample) // 2), seeds, replace=False)] = np.arange(seeds)
+    labels = yield from _in_steps(sample, labels, seeds, PASSES, partial(run, seeds))
+    if seeds == k:
+        return labels
+    labels = np.where(
+        (labels + seeds < k) & (rng.random(len(labels)) < 0.5), labels + seeds, labels
+    )
+    return (yield from _in_steps(sample, labels, k, PASSES, partial(run, k)))
+
+
+def settled(sample: Sample, labels: Labels, k: int) -> Task[tuple[Labels, bool]]:
+    """The labels that the scans start from, and whether the clusters' sizes should count.
+
+    Where clusters stand apart, sizes stop a huge one from spilling into small ones. Where they
+    overlap, scans would give every doubtful row to the largest, until it had swallowed the rest.
+    """
+
+    def stand_apart() -> NDArray[np.bool_]:
+        mixture = Mixture(sample, labels, k)
+        sizes = np.bincount(mixture.move(2)[0], minlength=k)
+        return np.array(sizes.all() and mixture.kernel.sureness() >= _SURE)
+
+    def evened(labels: Labels, passes: int) -> Labels:
+        return Mixture(sample, labels, k).move(passes, by_size=False)[0]
+
+    if np.bincount(labels, minlength=k).all() and (yield stand_apart):
+        return labels, True
+    labels = yield from _in_steps(sample, labels, k, _LAST_PASSES, evened)
+    return (yield partial(_filled, sample, labels, k)), False
+
+
+def _passes_a_step(sample: Sample, k: int) -> int:
+    return max(1, steps.WORK // sample.work(k))
+
+
+def _in_steps(
+    sample: Sample, labels: Labels, k: int, passes: int, run: Callable[[Labels, int], Labels]
+) -> Task[Labels]:
+    """`run` so many passes, in as few steps as will do. Between steps, a row has one cluster."""
+    each = _passes_a_step(sample, k)
+    for done in range(0, passes, each):
+        labels = yield partial(run, labels, min(each, passes - done))
+    return labels
+
+
+def _start(
+    sample: Sample, k: int, spare: int, rng: np.random.Generator
+) -> Task[tuple[float, Labels]]:
+    def merged(labels: Labels, size: int, fewer: int) -> Labels:
+        mixture = Mixture(sample, labels, size)
+        labels = mixture.move(min(PASSES, _passes_a_step(sample, size)))[0]
+        return mixture.merged(fewer)[labels]
+
+    def rough(size: int) -> Task[Labels]:
+        labels = yield from grown(sample, size, rng, split=size > 2 * k)
+        while size > k:
+            # A third at a time, so that rows can leave a bad merge before the next builds on it.
+            fewer = max(k, size * 2 // 3)
+            labels, size = (yield partial(merged, labels, size, fewer)), fewer
+        return labels
+
+    size = max(k, min(k + spare, len(sample) // ROWS_A_CLUSTER))
+    labels = yield from steps.fused(rough(size), 5 * PASSES * sample.work(size))
+    return (yield from _refined(sample, k, labels))
+
+
+def _refined(sample: Sample, k: int, labels: Labels) -> Task[tuple[float, Labels]]:
+    """The labels once they have settled, after their mean fit."""
+
+    def run(labels: Labels, passes: int) -> Labels:
+        return Mixture(sample, labels, k).move(passes)[0]
+
+    labels = yield from _in_steps(sample, labels, k, _LAST_PASSES, run)
+    fit = yield lambda: np.array(Mixture(sample, labels, k).move(2)[1].mean(dtype=np.float64))
+    return float(fit), labels
+
+
+def _filled(sample: Sample, labels: Labels, k: int) -> Labels:
+    """With each empty cluster given the rows of one kind, those that fit worst first."""
+    if np.bincount(labels, minlength=k).all():
+        return labels
+    kinds, fits = sample.kinds(), Mixture(sample, labels, k).judge(sample.own)[1]
+    labels = labels[kinds]
+    sizes, copies = np.bincount(labels, minlength=k), np.bincount(kinds, minlength=len(kinds))
+    empty = np.flatnonzero(sizes == 0).tolist()
+    for row in np.argsort(fits, kind="stable"):
+        if empty and 0 < copies[row] < sizes[labels[row]]:
+            sizes[labels[row]] -= copies[row]
+            labels[row] = empty.pop()
+    return labels[kinds]

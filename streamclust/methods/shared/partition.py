@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamclust._ext import mixture, shannon
+from streamclust._ext import shannon
 from streamclust._ext.features import Features
 from streamclust._ext.gaussian import dot_products
 from streamclust._ext.products import products_with
@@ -67,10 +67,6 @@ class Partition(ABC):
     @abstractmethod
     def value(self) -> float:
         """The objective; higher is better."""
-
-    def promise(self) -> float:
-        """Ranks partitions of one sample by the value that they should reach on the table."""
-        return self.value()
 
     @abstractmethod
     def merges(self, fewest: int, *, keep_small: bool) -> steps.Task[Merges]:
@@ -132,14 +128,6 @@ class ShannonPartition(Partition):
 
     def value(self) -> float:
         return shannon.information(self.features) / _NATS_IN_A_BIT
-
-    def promise(self) -> float:
-        features = self.features
-        promise = shannon.information(features) - shannon.overstatement(features)
-        if self._criterion.sizes:
-            n = features.n[features.n > 0]
-            promise += float(np.sum(n * mixture.log(n / n.sum())) / features.s.sum())
-        return promise
 
     def merges(self, fewest: int, *, keep_small: bool) -> steps.Task[Merges]:
         features, slots = self.features, self.features.slots

@@ -8,21 +8,18 @@ from numpy.typing import NDArray
 
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
-from streamclust._ext.shannon import merge_costs
 from streamclust.methods.base import UNPLACED, Dataset, Labels
 from streamclust.methods.shared import steps
 from streamclust.methods.shared.compact import compacted
 from streamclust.methods.shared.partition import MERGE_WORK, Criterion, Partition
 from streamclust.methods.shared.steps import Task
-from streamclust.methods.shared.ward import Merges, cut, vectors
+from streamclust.methods.shared.ward import Merges, cut
 
 # Passes end when fewer than this share of the rows move.
 _ROUGHLY, _CLOSELY = 0.02, 0.001
 _ROUGH_PASSES, _CLOSE_PASSES = 6, 20
 _ROWS_TO_MERGE, _ROWS_A_CLUSTER = 16_000, 600
 _ROWS_TO_SHAKE, _SHAKES, _SHAKE_PASSES = 2_000, 30, 10
-# Halves of one group say about as much as it takes to name them; distinct groups, this many times.
-_DISTINCT = 3
 # Passes are made in rounds of this much work, and so are all the shakes of a start.
 _WORK_IN_A_ROUND = 2_000_000_000
 
@@ -179,19 +176,8 @@ class Sample:
         """From the labels of the first rows to those of all. On few, small clusters overfit."""
         return self.refine(np.pad(labels, (0, len(self) - len(labels)), constant_values=UNPLACED))
 
-    def halved(self, labels: Labels) -> bool:
-        """Whether two clusters say little more of their rows' items than it takes to name them."""
-        features = self.features(labels)
-        for slot, (items, _) in enumerate(vectors(features)):
-            loss, net = (
-                merge_costs(features, slot, items, sizes)[:slot] for sizes in (False, True)
-            )
-            if (loss < _DISTINCT * (loss - net)).any():
-                return True
-        return False
-
     def promise(self, labels: Labels) -> Task[float]:
-        return float((yield lambda: np.array(self.partition(labels).promise())))
+        return float((yield lambda: np.array(self.partition(labels).value())))
 
     def _shaken(self, k: int, shakes: int, rng: np.random.Generator) -> Task[Labels]:
         best, top = np.zeros(len(self), dtype=np.int32), -np.inf
@@ -215,17 +201,21 @@ _WORTH_A_PASS = 1.2
 _VECTOR = 100
 
 
-def draw(data: Dataset, k: int | None) -> Rows:
-    """A sample that is large enough for `k` clusters, or to choose their number."""
+def draw(data: Dataset, k: int | None, *, as_vectors: bool = True) -> Rows:
+    """A sample that is large enough for `k` clusters, or to choose their number.
+
+    `as_vectors` is whether numbers will go through the Gaussian kernel.
+    """
     layout = data.layout
 
     def size(length: int) -> int:
         return max(min(_ROWS, _OCCURRENCES // length), _FEWEST_ROWS, _ROWS_A_CLUSTER * (k or 1))
 
-    if layout.numbers:
-        return data.sample(size(max(_VECTOR, len(layout.numbers))))
+    numbers = len(layout.numbers)
+    if numbers and as_vectors:
+        return data.sample(size(max(_VECTOR, numbers)))
     # Rows are taken to be as long as they can be, lest the sample outgrow memory. A second pass
     # is then needed only for baskets, or where many cells are missing.
-    rows = data.sample(size(len(layout.columns) or max(1, layout.items)))
-    wanted = size(max(1, rows.items.size // max(1, len(rows))))
+    rows = data.sample(size(max(1, numbers + (len(layout.columns) or layout.items))))
+    wanted = size(max(1, numbers + rows.items.size // max(1, len(rows))))
     return data.sample(wanted) if wanted > _WORTH_A_PASS * len(rows) else rows

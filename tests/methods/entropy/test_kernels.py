@@ -13,7 +13,7 @@ from streamclust._ext import cpu, mixture, shannon
 from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.methods.base import NO_CLUSTER, UNPLACED
-from streamclust.methods.entropy.gaussian import Embedding
+from streamclust.methods.entropy.published.gaussian import Embedding
 from streamclust.methods.shared.likelihood import best_blend, item_scores
 from streamclust.methods.shared.partition import Criterion
 from streamclust.methods.shared.steps import at_once

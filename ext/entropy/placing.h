@@ -1,0 +1,99 @@
+/* Scores rows against a fixed table. placing.pyx describes the table. */
+#ifndef STREAMCLUST_PLACING_H
+#define STREAMCLUST_PLACING_H
+
+#include "lanes.h"
+
+typedef struct {
+    ptrdiff_t stride;
+    const float *priors, *floors; /* [cluster] */
+    const float *lines;           /* [line][cluster] */
+    /* NULL if item i has line i. Otherwise its line, or -1 and the entries from starts[i]. */
+    const int32_t *line_of;
+    const uint32_t *starts;
+    const int32_t *clusters;
+    const float *gains;
+    sc_normals normals;
+} sc_table;
+
+/* Set `vectors` vectors of scores from c on. As a constant, it keeps the sums in registers. */
+SC_INLINE void add_lines(const sc_table *t, const uint32_t *codes, ptrdiff_t length, ptrdiff_t c,
+                         int vectors, float *scores) {
+    sc_floats sums[4];
+    for (int v = 0; v < vectors; v++) sums[v] = SC_AT(t->priors + c + v * SC_WIDTH);
+    for (ptrdiff_t j = 0; j < length; j++) {
+        const float *line = t->lines + codes[j] * t->stride + c;
+        for (int v = 0; v < vectors; v++) sums[v] += SC_AT(line + v * SC_WIDTH);
+    }
+    for (int v = 0; v < vectors; v++) SC_AT(scores + c + v * SC_WIDTH) = sums[v];
+}
+
+SC_INLINE void add_lists(const sc_table *t, const uint32_t *codes, ptrdiff_t length,
+                         float *scores) {
+    const ptrdiff_t stride = t->stride;
+    float listed = 0;
+    memcpy(scores, t->priors, stride * sizeof(float));
+    for (ptrdiff_t j = 0; j < length; j++) {
+        const ptrdiff_t line = t->line_of[codes[j]];
+        if (line < 0) continue;
+        for (ptrdiff_t c = 0; c < stride; c += SC_WIDTH)
+            SC_AT(scores + c) += SC_AT(t->lines + line * stride + c);
+    }
+    for (ptrdiff_t j = 0; j < length; j++) {
+        if (t->line_of[codes[j]] >= 0) continue;
+        const uint32_t first = t->starts[codes[j]], end = t->starts[codes[j] + 1];
+        for (uint32_t e = first; e < end; e++) scores[t->clusters[e]] += t->gains[e];
+        listed += first < end;
+    }
+    for (ptrdiff_t c = 0; c < stride; c += SC_WIDTH)
+        SC_AT(scores + c) += listed * SC_AT(t->floors + c);
+}
+
+/* Row i's scores go to scores + i * step, so a step of 0 keeps none. A row keeps its label
+   unless another cluster beats that one by more than `margin`. */
+SC_INLINE void place(const sc_table *t, ptrdiff_t size, const int64_t *starts,
+                     const uint32_t *codes, const float *numbers, float margin, int32_t *labels,
+                     float *scores, ptrdiff_t step) {
+    const ptrdiff_t stride = t->stride, columns = t->normals.columns;
+    for (ptrdiff_t i = 0; i < size; i++, scores += step, numbers += columns) {
+        const uint32_t *row = codes + starts[i];
+        const ptrdiff_t length = starts[i + 1] - starts[i];
+        ptrdiff_t c = 0;
+        if (t->line_of) {
+            add_lists(t, row, length, scores);
+        } else {
+            for (; stride - c > 4 * SC_WIDTH; c += 4 * SC_WIDTH)
+                add_lines(t, row, length, c, 4, scores);
+            switch ((stride - c) / SC_WIDTH) {
+                case 1: add_lines(t, row, length, c, 1, scores); break;
+                case 2: add_lines(t, row, length, c, 2, scores); break;
+                case 3: add_lines(t, row, length, c, 3, scores); break;
+                default: add_lines(t, row, length, c, 4, scores);
+            }
+        }
+        int usable = length > 0;
+        if (columns) {
+            for (ptrdiff_t j = 0; j < columns && !usable; j++) usable = numbers[j] == numbers[j];
+            float residuals[SC_MOST_LINKED];
+            sc_residuals(&t->normals, numbers, residuals);
+            for (c = 0; c < stride; c += SC_WIDTH)
+                SC_AT(scores + c) += sc_densities(&t->normals, numbers, residuals, stride, c);
+        }
+        sc_floats tops = SC_AT(scores);
+        for (c = SC_WIDTH; c < stride; c += SC_WIDTH) tops = sc_larger(tops, SC_AT(scores + c));
+        const float top = sc_largest(tops);
+        if (!usable) {
+            labels[i] = -1;
+        } else if (labels[i] < 0 || scores[labels[i]] + margin < top) {
+            for (c = 0; c < stride - 1 && scores[c] != top;) c++;
+            labels[i] = (int32_t)c;
+        }
+    }
+}
+SC_BOTH_PATHS(place,
+              (const sc_table *t, ptrdiff_t size, const int64_t *starts, const uint32_t *codes,
+               const float *numbers, float margin, int32_t *labels, float *scores,
+               ptrdiff_t step),
+              (t, size, starts, codes, numbers, margin, labels, scores, step))
+
+#endif

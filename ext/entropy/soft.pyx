@@ -1,0 +1,177 @@
+"""A mixture on a sample, in which a row may belong to several clusters in part.
+
+An item's lift in a cluster is (count / p + a) / (S + a): its share there over its overall share
+p, once `a` occurrences in the overall shares are added. A row's score is its cluster's prior,
+plus its weight times the logs of its lifts, plus the log density of its numbers. The row's own
+part is first taken out of count, S and p, or its rare items would hold it wherever it was.
+"""
+
+import numpy as np
+
+from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t
+
+from streamclust._ext.common cimport label_t
+from streamclust._ext.lanes cimport SC_MOST_LINKED, padded, point_at, sc_normals
+from streamclust._ext.rows cimport Rows
+
+from streamclust._ext import cpu
+
+
+cdef extern from "soft.h" nogil:
+    enum: SC_WHOLE
+
+    ctypedef struct sc_soft:
+        Py_ssize_t stride
+        float* counts
+        float* lengths
+        float* sums
+        float* sizes
+        const float* totals
+        float total, smoothing
+
+    ctypedef struct sc_soft_rows:
+        Py_ssize_t size
+        const int64_t* starts
+        const uint32_t* codes
+        const float* numbers
+        const float* weights
+        uint16_t* members
+
+    void sc_soft_count(bint, const sc_soft*, const sc_soft_rows*, Py_ssize_t, const int32_t*)
+    void sc_soft_pass(
+        bint, const sc_soft*, const sc_soft_rows*, const sc_normals*, const float*, bint, float*,
+        float*, int32_t*
+    )
+
+
+cdef float* start_of(array):
+    cdef float[::1] flat = array.reshape(-1)
+    return &flat[0]
+
+
+cdef class Weighted:
+    """Rows with their standardised numbers and their weights."""
+
+    cdef readonly Rows rows
+    cdef readonly object numbers, weights
+    cdef Py_ssize_t longest, columns
+
+    def __cinit__(self, Rows rows not None, numbers, weights):
+        self.rows, self.longest = rows, rows.lengths.max(initial=0)
+        self.numbers = np.array(numbers, dtype=np.float32, order="C")
+        self.weights = np.array(weights, dtype=np.float32)
+        size, self.columns = self.numbers.shape
+        if size != rows.size or self.weights.shape != (size,):
+            raise ValueError("the numbers and weights do not run beside the rows")
+
+    cdef sc_soft_rows view(self, uint16_t* members):
+        return sc_soft_rows(
+            size=self.rows.size, starts=self.rows.starts, codes=self.rows.codes,
+            numbers=start_of(self.numbers), weights=start_of(self.weights), members=members,
+        )
+
+
+cdef class Soft:
+    """Counts each row in the cluster of its label. `totals` are the items' weighted counts.
+
+    The last axis of each array is the clusters, padded to a multiple of eight.
+    """
+
+    cdef readonly object counts, lengths, sizes, sums
+    cdef object totals
+    cdef Weighted own
+    cdef uint16_t[:, ::1] members
+    cdef sc_soft state
+    cdef bint avx2
+
+    def __cinit__(
+        self, Weighted own not None, const label_t[::1] labels not None, Py_ssize_t clusters, totals
+    ):
+        cdef Py_ssize_t stride = padded(clusters)
+        own.rows.check(len(totals))
+        own.rows.check_labels(labels, clusters)
+        self.own, self.totals = own, np.array(totals, dtype=np.float32)
+        self.counts = np.zeros((len(totals), stride), np.float32)
+        self.lengths, self.sizes = np.zeros((2, stride), np.float32)
+        self.sums = np.zeros((3, own.columns, stride), np.float32)
+        self.members = np.zeros((own.rows.size, stride), np.uint16)
+        self.avx2 = cpu.path() == "avx2"
+        self.state = sc_soft(
+            stride=stride, counts=start_of(self.counts), lengths=start_of(self.lengths),
+            sums=start_of(self.sums), sizes=start_of(self.sizes), totals=start_of(self.totals),
+            total=np.sum(totals, dtype=np.float64), smoothing=1,
+        )
+        cdef sc_soft_rows rows = own.view(&self.members[0, 0])
+        with nogil:
+            sc_soft_count(self.avx2, &self.state, &rows, own.columns, &labels[0])
+
+    @property
+    def smoothing(self):
+        """`a`, which is at least 1."""
+        return self.state.smoothing
+
+    @smoothing.setter
+    def smoothing(self, float value):
+        self.state.smoothing = max(1, value)
+
+    def move(self, priors, normals, bint hard):
+        """Share each row in turn among the clusters, or if `hard` give it to the best.
+
+        Returns each row's best cluster, and the log of the sum of its scores' exponentials.
+        """
+        return self.run(self.own, &self.members[0, 0], priors, normals, hard)
+
+    def judge(self, Weighted others not None, priors, normals):
+        """The same for rows that are not counted. It changes nothing."""
+        return self.run(others, NULL, priors, normals, False)
+
+    def sureness(self):
+        """The mean, over the rows, of the largest share that one cluster has of a row."""
+        return np.asarray(self.members).max(axis=1).mean() / SC_WHOLE
+
+    def scatter(self, const double[:, ::1] means not None, Py_ssize_t rows):
+        """The sums of products of gaps from the clusters' means, over the first so many rows.
+
+        `means` is [cluster, column]. A missing number has no gap.
+        """
+        cdef Py_ssize_t size = self.own.columns, i, c, j, m
+        if means.shape[0] > self.state.stride or not means.shape[1] == size <= SC_MOST_LINKED:
+            raise ValueError("the means do not match the clusters")
+        result = np.zeros((size, size))
+        cdef double[:, ::1] sums = result
+        cdef const float[:, ::1] numbers = self.own.numbers[:rows]
+        cdef double gaps[SC_MOST_LINKED]
+        cdef double part
+        cdef double* line
+        with nogil:
+            for i in range(numbers.shape[0]):
+                for c in range(means.shape[0]):
+                    if self.members[i, c] < SC_WHOLE // 64:  # there are many, and they add little
+                        continue
+                    for j in range(size):
+                        gaps[j] = numbers[i, j] - means[c, j]
+                        gaps[j] = gaps[j] if gaps[j] == gaps[j] else 0
+                    for j in range(size):
+                        part, line = gaps[j] * self.members[i, c] * (1.0 / SC_WHOLE), &sums[j, 0]
+                        for m in range(j + 1):
+                            line[m] += part * gaps[m]
+        return result + np.tril(result, -1).T
+
+    cdef run(self, Weighted some, uint16_t* members, const float[::1] priors, tables, bint hard):
+        cdef sc_normals normals
+        point_at(&normals, tables, self.state.stride)
+        some.rows.check(len(self.totals))
+        if priors.shape[0] != self.state.stride or not (
+            normals.columns == some.columns == self.own.columns
+        ):
+            raise ValueError("the priors or the numbers do not match the clusters")
+        labels, fits = np.empty(some.rows.size, np.int32), np.empty(some.rows.size, np.float32)
+        cdef label_t[::1] best = labels
+        cdef float[::1] fit = fits, scratch = np.empty(self.state.stride + some.longest, np.float32)
+        cdef sc_soft_rows rows = some.view(members)
+        with nogil:
+            sc_soft_pass(
+                self.avx2, &self.state, &rows, &normals, &priors[0], hard, &scratch[0], &fit[0],
+                &best[0],
+            )
+        return labels, fits
