@@ -65,7 +65,7 @@ class MixtureLearner(Learner):
 
     @property
     def _moments(self) -> Floats:
-        return (self._sums / np.array([1, GRID, GRID * GRID])).T
+        return np.asarray(self._sums / [1, GRID, GRID * GRID], np.float64).T
 
     def normals(self) -> Normals:
         return self.scale.normals(self._moments, self._correlations)

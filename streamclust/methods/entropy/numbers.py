@@ -151,7 +151,8 @@ def _transformed(values: Floats, shift: float) -> Floats:
 
 def _codes(values: Floats) -> list[float]:
     """The extreme values that are no measurements, such as an age of 999. Zero is an amount."""
-    distinct, found = np.unique(values), []
+    distinct = np.unique(values)
+    found: list[float] = []
     for sign in (1, -1, 1):
         ordered = (sign * distinct[~np.isin(distinct, found)])[::sign]
         for size in range(min(_MOST_CODES, len(ordered) - _FEWEST_VALUES), 0, -1):

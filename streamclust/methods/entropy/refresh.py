@@ -22,7 +22,7 @@ from streamclust.methods.shared.selection import clearly_positive
 # A birth must gain, for each of its rows, this many nats and this share of what the old clusters
 # gain over a single one, by this many standard errors. Otherwise real data, which can always be
 # cut finer, would grow nightly.
-_LEAST_GAIN, _SHARE_OF_GAIN, _ERRORS = 1.5, 0.3, 3.0
+_LEAST_GAIN, _SHARE_OF_GAIN, _ERRORS = 1.0, 0.3, 3.0
 # A cluster has gone if the sample has under this share of its rows, and should have had this many.
 _REMNANT, _ENOUGH_TO_MISS = 0.05, 30
 # Rows are strays if they gain under this share of what a row usually gains by the old clusters.

@@ -18,14 +18,20 @@ Fits = NDArray[np.float32]
 _HANDFUL = 20
 # A cluster begins with imagined occurrences in the overall shares. Witten and Bell imagine one for
 # each distinct item that it has. Clusters that were fitted to the rows need this many.
-IMAGINED = 3.0
+_IMAGINED = 3.0
 # The counts are dense, so only the commonest items are used: this many cells' worth (16 MB),
 # but enough items for hundreds of clusters to have some of their own.
 _CELLS, _LEAST_ITEMS = 1 << 22, 1 << 14
 # This many rows give a correlation to within 0.02.
 _ROWS_TO_CORRELATE = 3_000
-# Measuring them costs several passes, and they change slowly.
-_PASSES_TO_CORRELATE = 3
+# Measuring what the clusters share can cost several passes, and it changes slowly.
+_PASSES_TO_MEASURE = 4
+
+
+def smoothing_for(distinct: Floats, sizes: Floats, items: int) -> float:
+    """The imagined occurrences for clusters of so many distinct items. At most Laplace's number."""
+    usual = float(np.sum(distinct * sizes) / max(1, sizes.sum()))
+    return max(1.0, min(_IMAGINED * usual, items))
 
 
 class Sample:
@@ -35,7 +41,7 @@ class Sample:
         self.rows, self.scale, self.clusters = rows, scale, clusters
         used, counts = np.unique(rows.items, return_counts=True)
         # An item of a single row links it to no other.
-        kept = min(np.count_nonzero(counts > 1), max(_LEAST_ITEMS, _CELLS // clusters))
+        kept = min(int(np.sum(counts > 1)), max(_LEAST_ITEMS, _CELLS // clusters))
         #: The table's code for each of the sample's.
         self.items = np.sort(used[np.argsort(-counts, kind="stable")[:kept]])
         self._longest = max(1, int(np.sort(rows.lengths)[-1 - min(_HANDFUL, len(rows) // 4)]))
@@ -79,14 +85,18 @@ class Sample:
 
 
 class Mixture:
-    """Clusters of a sample, which start as the rows' labels say. UNPLACED rows are in none."""
+    """Clusters of a sample, which start as the rows' labels say. UNPLACED rows are in none.
 
-    def __init__(self, sample: Sample, labels: Labels, k: int, smoothing: float = 0) -> None:
-        self._sample, self._k = sample, k
-        self._correlations = UNRELATED
-        kernel = self.kernel = Soft(sample.own, labels, k, sample.totals)
-        distinct = np.count_nonzero(kernel.counts) / max(1, np.count_nonzero(kernel.sizes))
-        kernel.smoothing = smoothing or min(IMAGINED * distinct, len(sample.items))
+    `smoothing` is for rough clusters: it stays as given, and the numbers stay uncorrelated.
+    """
+
+    def __init__(self, sample: Sample, labels: Labels, k: int, smoothing: float | None = None) -> None:
+        self._sample, self._k, self._rough = sample, k, smoothing is not None
+        self.kernel = Soft(sample.own, labels, k, sample.totals)
+        self.kernel.smoothing = smoothing or 1
+        #: Those of the numbers within clusters.
+        self.correlations = UNRELATED
+        self._measure()
 
     @property
     def sizes(self) -> Floats:
@@ -96,28 +106,29 @@ class Mixture:
     def _sums(self) -> Floats:
         return self.kernel.sums[:, :, : self._k].astype(np.float64)
 
-    def _correlate(self) -> None:
-        scale, rows = self._sample.scale, min(_ROWS_TO_CORRELATE, len(self._sample))
-        if can_correlate(len(scale)):
-            scatter = self.kernel.scatter(scale.means(self._sums).T.copy(), rows)
-            self._correlations = scale.correlations(scatter, rows)
-
-    def correlations(self) -> Floats:
-        """Those of the numbers within clusters."""
-        self._correlate()
-        return self._correlations
+    def _measure(self) -> None:
+        """Bring up to date what the clusters share."""
+        if self._rough:
+            return
+        sample, kernel = self._sample, self.kernel
+        distinct = np.minimum(kernel.counts, 1).sum(axis=0, dtype=np.float64)[: self._k]
+        kernel.smoothing = smoothing_for(distinct, self.sizes, len(sample.items))
+        if can_correlate(len(sample.scale)):
+            rows = min(_ROWS_TO_CORRELATE, len(sample))
+            scatter = kernel.scatter(sample.scale.means(self._sums).T.copy(), rows)
+            self.correlations = sample.scale.correlations(scatter, rows)
 
     def _normals(self) -> Normals:
-        return self._sample.scale.normals(self._sums, self._correlations)
+        return self._sample.scale.normals(self._sums, self.correlations)
 
     def move(
-        self, passes: int, *, hard: bool = False, by_size: bool = True, correlated: bool = True
+        self, passes: int, *, hard: bool = False, by_size: bool = True
     ) -> tuple[Labels, Fits]:
         """Each row's likeliest cluster after so many passes, and its fit to the other rows."""
         labels = None
         for done in range(passes):
-            if correlated and done % _PASSES_TO_CORRELATE == 0:
-                self._correlate()
+            if done % _PASSES_TO_MEASURE == _PASSES_TO_MEASURE - 1:
+                self._measure()
             before, normals = labels, self._normals()
             labels, fits = self.kernel.move(priors(self.sizes + 0.5, by_size), normals, hard)
             if before is not None and np.array_equal(labels, before):

@@ -60,7 +60,7 @@ def grown(sample: Sample, k: int, rng: np.random.Generator, *, split: bool = Tru
 
     def run(k: int, labels: Labels, passes: int) -> Labels:
         mixture = Mixture(sample, labels, k, smoothing)
-        return mixture.move(passes, hard=True, by_size=False, correlated=False)[0]
+        return mixture.move(passes, hard=True, by_size=False)[0]
 
     seeds = (k + 1) // 2 if split else k
     labels = np.full(len(sample), UNPLACED, np.int32)

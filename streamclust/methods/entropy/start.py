@@ -12,7 +12,7 @@ from streamclust.methods.entropy import refresh, search
 from streamclust.methods.entropy.choice import FULL_REACH, Chooser
 from streamclust.methods.entropy.learner import MixtureLearner
 from streamclust.methods.entropy.numbers import UNRELATED, Scale
-from streamclust.methods.entropy.sample import IMAGINED, Mixture, Sample
+from streamclust.methods.entropy.sample import Mixture, Sample, smoothing_for
 from streamclust.methods.entropy.settings import Settings
 from streamclust.methods.shared import steps
 from streamclust.methods.shared.sample import draw, without_gaps
@@ -50,8 +50,7 @@ def _as_mixture(learner: Learner) -> MixtureLearner:
         return learner
     features, values = learner.features, dict(learner.state().values)
     by_size = values.pop("criterion")["sizes"]
-    distinct = float(features.w.sum() / max(1, np.count_nonzero(features.n)))
-    smoothing = max(1.0, min(IMAGINED * distinct, features.items))
+    smoothing = smoothing_for(1.0 * features.w, 1.0 * features.n, features.items)
     values |= {"by_size": by_size, "smoothing": smoothing, "carrying": False}
     arrays = Scale.fit(Rows([0], [])).arrays() | {"correlations": UNRELATED}
     return MixtureLearner(RowLayout(features.items), features, State(values, arrays))
@@ -96,7 +95,7 @@ def _guided(
     """A learner that begins by placing rows in the clusters of the sample's `labels`."""
     layout, mixture = data.layout, Mixture(sample, labels, slots)
     values = values | {"smoothing": mixture.kernel.smoothing, "sample_rows": len(sample)}
-    arrays = sample.scale.arrays() | {"correlations": mixture.correlations()}
+    arrays = sample.scale.arrays() | {"correlations": mixture.correlations}
     features = Features(layout.items, slots, layout.memory)
     guide = MixtureLearner(layout, features, State(values, arrays))
     guide.count(sample.rows, labels)

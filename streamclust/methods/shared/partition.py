@@ -156,7 +156,8 @@ class QuadraticPartition(Partition):
     def __init__(self, criterion: Criterion, features: Features, arrays: Arrays | None) -> None:
         self.features = features
         self._criterion = criterion
-        self._n = features.n
+        # With unit rows, the features count each row many times.
+        self._n = np.array(arrays["sizes"]) if arrays and "sizes" in arrays else features.n
         if arrays and "sums" in arrays:
             self.sums = np.array(arrays["sums"])
         else:
@@ -213,4 +214,5 @@ class QuadraticPartition(Partition):
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         arrays = pack("given", self.given) if self._criterion.classes else {}
+        arrays |= {"sizes": self._n.copy()} if self._criterion.unit_rows else {}
         return arrays | ({"sums": self.sums.copy()} if self._criterion.dimensions else {})

@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 
 from streamclust._ext.features import Features
 from streamclust._ext.gaussian import dot_products
+from streamclust._ext.placing import recount
 from streamclust._ext.rows import Rows
-from streamclust.methods.base import NO_CLUSTER, Labels, Learner, RowLayout, State
+from streamclust.methods.base import NO_CLUSTER, UNPLACED, Labels, Learner, RowLayout, State
 from streamclust.methods.entropy import wording
 from streamclust.methods.entropy.published.gaussian import Embedding
 from streamclust.methods.shared import unlike
@@ -58,6 +59,7 @@ class PublishedLearner(Learner):
 
     criterion     the fields of `Criterion`
     guided        whether the first scan of a first fit is still to end
+    empty         whether an alternative clustering was found to say nothing
     born, retired the slots that a refresh opened and closed
     and what `wording` tells of.
     """
@@ -70,12 +72,27 @@ class PublishedLearner(Learner):
         # An append can bring new classes.
         criterion = replace(criterion, classes=max(criterion.classes, unlike.class_codes(layout)))
         self._criterion = criterion
-        self._partition = criterion.partition(features, state.arrays)
+        self._partition = criterion.partition(self._scaled(state.arrays), state.arrays)
         self._guide_arrays = {k: v for k, v in state.arrays.items() if k.startswith(_GUIDE)}
         self._guide = self._restore_guide(self._guide_arrays) if self._guide_arrays else None
         self._embedding = None
         if criterion.dimensions:
             self._embedding = Embedding.restore(layout.numbers, state.arrays)
+
+    def _scaled(self, arrays: Arrays) -> Features:
+        """The features that the objective is measured on. Unit rows need their own."""
+        features = self.features
+        if not self._criterion.unit_rows:
+            return features
+        if "unit_n" in arrays:
+            return unpack("unit", arrays, features.items, features.memory)
+        return Features(features.items, features.slots, features.memory)
+
+    def _follow(self, rows: Rows, before: Labels, after: Labels) -> None:
+        """Make in the plain features the moves that the partition has made in its own."""
+        if self._criterion.unit_rows:
+            sums = np.zeros((self.features.slots, 0, 3), np.int64)
+            recount(self.features, sums, rows, np.zeros((len(rows), 0), np.float32), 1, before, after)
 
     def _restore_guide(self, arrays: Arrays) -> Partition:
         arrays = {name.removeprefix(_GUIDE): array for name, array in arrays.items()}
@@ -85,10 +102,11 @@ class PublishedLearner(Learner):
     def state(self) -> State:
         values = self._values | {"criterion": asdict(self._criterion)}
         embedding = self._embedding.arrays() if self._embedding else {}
-        return State(values, self._partition.arrays() | self._guide_arrays | embedding)
+        unit = pack("unit", self._partition.features) if self._criterion.unit_rows else {}
+        return State(values, self._partition.arrays() | self._guide_arrays | embedding | unit)
 
     def assign(self, rows: Rows, labels: Labels) -> int:
-        moved = 0
+        moved, before = 0, labels.copy()
         for part, block in _blocks(rows, self._embedding):
             if self._values["guided"]:
                 placed = self._guided(block)
@@ -97,6 +115,7 @@ class PublishedLearner(Learner):
                 labels[part] = placed
             else:
                 moved += self._partition.assign(block, labels[part])
+        self._follow(rows, before, labels)
         return moved
 
     def _guided(self, block: Rows) -> Labels:
@@ -118,6 +137,7 @@ class PublishedLearner(Learner):
                 lost |= np.isin(guided, born)
                 own[lost] = guided[lost]
             self._partition.add(block, own)
+        self._follow(rows, np.full(len(rows), UNPLACED, np.int32), labels)
 
     def end_scan(self) -> bool:
         self._values["guided"], self._guide, self._guide_arrays = False, None, {}
@@ -191,6 +211,12 @@ class PublishedLearner(Learner):
             for given in self._shared()
             if given["ami"] > _TOO_ALIKE
         ]
+        if values.get("empty"):
+            found.append(
+                f"This alternative has no content: beyond {' and '.join(values['unlike'])} and the "
+                "rows' lengths, its clusters say nothing of held-out rows. The table may have no "
+                "second grouping; -k auto looks for one."
+            )
         if values.get("dominant"):
             found.append(
                 f"Column {values['dominant']!r} has nearly all the variance, so it alone decides "

@@ -9,6 +9,9 @@ from streamclust.methods.shared import steps
 from streamclust.methods.shared.choice import MOST_TO_SHAKE, SMALL, Choice, Fold, Judge
 from streamclust.methods.shared.sample import without_gaps
 
+# Enough rows to measure a gain of this many nats a row, which is next to none.
+_ROWS_FOR_CONTENT, _LEAST_CONTENT = 16_000, 0.01
+
 
 @dataclass(frozen=True)
 class Search(Judge):
@@ -23,6 +26,21 @@ class Search(Judge):
         folds, k = choice.folds, choice.clusters
         starts = self.starts or (self._usual_starts() if len(folds) > 1 else 0)
         return self._best(k, starts, [self._extend(fold, k) for fold in folds])
+
+    def has_content(self, k: int) -> bool:
+        """Whether clusters explain held-out rows beyond their given classes and their lengths."""
+        size, k = min(len(self.sample), _ROWS_FOR_CONTENT), min(k, MOST_TO_SHAKE)
+        kept, held = np.arange(size // 2), np.arange(size // 2, size)
+        if len(kept) < 2 * k:
+            return True  # too few to tell
+        fold = Fold(self.sample.take(kept), kept, held, None, k)
+        gain = steps.run_one(self.data, f"{self.name} content", self._scores([fold], k)).mean()
+        lengths = fold.train.rows.lengths
+        ranges = np.searchsorted(np.sort(lengths), lengths) * k // len(kept)
+        by_length = self.data.step(
+            f"{self.name} lengths", lambda: self._held_out(fold, without_gaps(ranges))
+        )
+        return bool(gain > _LEAST_CONTENT + 2 * max(0, by_length.mean()))
 
     def _usual_starts(self) -> int:
         return 10 if len(self.sample) < SMALL else 2

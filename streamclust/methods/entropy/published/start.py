@@ -61,6 +61,9 @@ class Start:
         """A refresh keeps the constants of the run `before`."""
         method, layout, rows, numbers = self._method, self._data.layout, self.rows, None
         criterion = Criterion(shannon=False, classes=unlike.class_codes(layout))
+        if criterion.classes and not (layout.columns or self._embedding):
+            # Long baskets share most with everything, so length would be the easiest alternative.
+            criterion = replace(criterion, unit_rows=before.unit_rows if before else True)
         if self._embedding:
             coarse = self._embedding.coarse()
             rows, numbers = coarse(rows), beyond_classes(coarse.filled(rows), rows.given)
@@ -89,6 +92,8 @@ class Start:
         else:
             labels = search.given(self._k)
             values["clusters"] = self._k
+            if self._k > 1 and self._data.layout.given and not self._embedding:
+                values["empty"] = not search.has_content(self._k)
         values["guided"] = not first_slot
         labels = labels + first_slot
         return self.learner(search.sample.criterion, labels, int(labels.max()) + 1, values)
