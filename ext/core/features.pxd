@@ -91,7 +91,7 @@ cdef inline int change_row(
     cdef count_t* column = t.counts + c
     if t.all_dense:
         # The usual case in a large cluster: neither W nor the singles can change.
-        while j < length and column[row[j] * stride] > 2:
+        while j < length and column[row[j] * stride] > max(2, 1 - by):
             column[row[j] * stride] += by
             j += 1
     while j < length:

@@ -90,7 +90,9 @@ class Mixture:
     `smoothing` is for rough clusters: it stays as given, and the numbers stay uncorrelated.
     """
 
-    def __init__(self, sample: Sample, labels: Labels, k: int, smoothing: float | None = None) -> None:
+    def __init__(
+        self, sample: Sample, labels: Labels, k: int, smoothing: float | None = None
+    ) -> None:
         self._sample, self._k, self._rough = sample, k, smoothing is not None
         self.kernel = Soft(sample.own, labels, k, sample.totals)
         self.kernel.smoothing = smoothing or 1
@@ -121,9 +123,7 @@ class Mixture:
     def _normals(self) -> Normals:
         return self._sample.scale.normals(self._sums, self.correlations)
 
-    def move(
-        self, passes: int, *, hard: bool = False, by_size: bool = True
-    ) -> tuple[Labels, Fits]:
+    def move(self, passes: int, *, hard: bool = False, by_size: bool = True) -> tuple[Labels, Fits]:
         """Each row's likeliest cluster after so many passes, and its fit to the other rows."""
         labels = None
         for done in range(passes):

@@ -21,6 +21,7 @@ from streamclust._ext.placing import recount
 from streamclust._ext.rows import Rows
 from streamclust.methods.base import NO_CLUSTER, UNPLACED, Labels, Learner, RowLayout, State
 from streamclust.methods.entropy import wording
+from streamclust.methods.entropy.published import lengths
 from streamclust.methods.entropy.published.gaussian import Embedding
 from streamclust.methods.shared import unlike
 from streamclust.methods.shared.partition import (
@@ -39,16 +40,6 @@ _CELLS = 1 << 20
 _TOO_ALIKE = 0.3
 
 
-def _blocks(rows: Rows, embedding: Embedding | None) -> Iterator[tuple[slice, Rows]]:
-    """The rows as a partition takes them."""
-    if embedding is None:
-        yield slice(None), rows
-        return
-    size = _CELLS // len(embedding.landmarks)
-    for start in range(0, len(rows), size):
-        yield slice(start, start + size), embedding(rows.slice(start, start + size))
-
-
 def guide_arrays(guide: Partition, more: Arrays) -> dict[str, NDArray[Any]]:
     arrays = {**pack("features", guide.features), **guide.arrays(), **more}
     return {_GUIDE + name: array for name, array in arrays.items()}
@@ -59,6 +50,7 @@ class PublishedLearner(Learner):
 
     criterion     the fields of `Criterion`
     guided        whether the first scan of a first fit is still to end
+    lengths       for an alternative clustering of baskets, where its ranges of length meet
     empty         whether an alternative clustering was found to say nothing
     born, retired the slots that a refresh opened and closed
     and what `wording` tells of.
@@ -68,9 +60,11 @@ class PublishedLearner(Learner):
         self.features = features
         self._layout = layout
         self._values = dict(state.values)
+        self._edges = state.values.get("lengths", [])
         criterion = Criterion(**state.values["criterion"])
         # An append can bring new classes.
-        criterion = replace(criterion, classes=max(criterion.classes, unlike.class_codes(layout)))
+        classes = unlike.class_codes(lengths.in_layout(layout, self._edges))
+        criterion = replace(criterion, classes=max(criterion.classes, classes))
         self._criterion = criterion
         self._partition = criterion.partition(self._scaled(state.arrays), state.arrays)
         self._guide_arrays = {k: v for k, v in state.arrays.items() if k.startswith(_GUIDE)}
@@ -92,7 +86,18 @@ class PublishedLearner(Learner):
         """Make in the plain features the moves that the partition has made in its own."""
         if self._criterion.unit_rows:
             sums = np.zeros((self.features.slots, 0, 3), np.int64)
-            recount(self.features, sums, rows, np.zeros((len(rows), 0), np.float32), 1, before, after)
+            recount(
+                self.features, sums, rows, np.zeros((len(rows), 0), np.float32), 1, before, after
+            )
+
+    def _blocks(self, rows: Rows) -> Iterator[tuple[slice, Rows]]:
+        """The rows as a partition takes them."""
+        if self._embedding is None:
+            yield slice(None), lengths.in_rows(rows, self._edges, len(self._values["unlike"]))
+            return
+        size = _CELLS // len(self._embedding.landmarks)
+        for start in range(0, len(rows), size):
+            yield slice(start, start + size), self._embedding(rows.slice(start, start + size))
 
     def _restore_guide(self, arrays: Arrays) -> Partition:
         arrays = {name.removeprefix(_GUIDE): array for name, array in arrays.items()}
@@ -107,7 +112,7 @@ class PublishedLearner(Learner):
 
     def assign(self, rows: Rows, labels: Labels) -> int:
         moved, before = 0, labels.copy()
-        for part, block in _blocks(rows, self._embedding):
+        for part, block in self._blocks(rows):
             if self._values["guided"]:
                 placed = self._guided(block)
                 moved += int(np.count_nonzero(placed != labels[part]))
@@ -128,7 +133,7 @@ class PublishedLearner(Learner):
 
     def adopt(self, rows: Rows, labels: Labels) -> None:
         born, retired = self._values["born"], self._values["retired"]
-        for part, block in _blocks(rows, self._embedding):
+        for part, block in self._blocks(rows):
             own = labels[part]
             lost = (own < 0) | np.isin(own, retired)
             lost |= block.lengths == 0 if block.numbers is None else ~block.numbers.any(axis=1)
@@ -151,7 +156,7 @@ class PublishedLearner(Learner):
             # At a refresh these are the new run's class codes, which mean nothing here.
             rows = Rows(rows.offsets, rows.items, numbers=rows.numbers)
         labels = np.full(len(rows), NO_CLUSTER, dtype=np.int32)
-        for part, block in _blocks(rows, self._embedding):
+        for part, block in self._blocks(rows):
             labels[part] = self._partition.predict(block)
         return labels
 
@@ -162,7 +167,7 @@ class PublishedLearner(Learner):
         assert isinstance(self._partition, QuadraticPartition)
         means = self._partition.sums / np.maximum(self.features.n, 1)[:, None]
         scores = np.zeros(len(rows))
-        for part, block in _blocks(rows, self._embedding):
+        for part, block in self._blocks(rows):
             assert block.numbers is not None
             similar = dot_products(block.numbers, means)
             scores[part] = similar[np.arange(len(block)), np.maximum(labels[part], 0)]
@@ -199,7 +204,10 @@ class PublishedLearner(Learner):
         if not self._values["unlike"]:
             return []
         assert isinstance(self._partition, QuadraticPartition)
-        return unlike.shared(self._values["unlike"], self._partition.given)
+        names = self._values["unlike"]
+        return unlike.shared(names + ["length"] * bool(self._edges), self._partition.given)[
+            : len(names)
+        ]
 
     def warnings(self) -> list[str]:
         values = self._values

@@ -35,12 +35,7 @@ class Search(Judge):
             return True  # too few to tell
         fold = Fold(self.sample.take(kept), kept, held, None, k)
         gain = steps.run_one(self.data, f"{self.name} content", self._scores([fold], k)).mean()
-        lengths = fold.train.rows.lengths
-        ranges = np.searchsorted(np.sort(lengths), lengths) * k // len(kept)
-        by_length = self.data.step(
-            f"{self.name} lengths", lambda: self._held_out(fold, without_gaps(ranges))
-        )
-        return bool(gain > _LEAST_CONTENT + 2 * max(0, by_length.mean()))
+        return bool(gain > _LEAST_CONTENT)
 
     def _usual_starts(self) -> int:
         return 10 if len(self.sample) < SMALL else 2

@@ -9,7 +9,7 @@ from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.errors import InputError
 from streamclust.methods.base import Dataset, Labels, Learner, Previous, State
-from streamclust.methods.entropy.published import gaussian, refresh
+from streamclust.methods.entropy.published import gaussian, lengths, refresh
 from streamclust.methods.entropy.published.gaussian import Embedding
 from streamclust.methods.entropy.published.learner import PublishedLearner, guide_arrays
 from streamclust.methods.entropy.published.search import Search
@@ -26,7 +26,7 @@ class Start:
     def __init__(self, method: Settings, data: Dataset) -> None:
         self._method, self._data = method, data
         self._k = method.clusters
-        self.rows = self._usable(draw(data, self._k))
+        self.rows = self._plain = self._usable(draw(data, self._k))
         self._values: dict[str, Any] = {
             "sample_rows": len(self.rows),
             "unlike": [name for name, _ in data.layout.given],
@@ -49,7 +49,7 @@ class Start:
         return rows
 
     def _old_labels(self, previous: Previous) -> Labels:
-        rows = previous.translate(self.rows)
+        rows = previous.translate(self._plain)
         work = (rows.items.size + len(rows) * 4) * previous.learner.features.slots
         if self._embedding:
             work += self._embedding.work(len(rows))
@@ -57,20 +57,25 @@ class Start:
         task = steps.by_rows(rows, work, previous.learner.predict)
         return steps.run_one(self._data, "entropy old labels", task)
 
-    def search(self, before: Criterion | None = None) -> Search:
+    def search(self, before: dict[str, Any] | None = None) -> Search:
         """A refresh keeps the constants of the run `before`."""
         method, layout, rows, numbers = self._method, self._data.layout, self.rows, None
-        criterion = Criterion(shannon=False, classes=unlike.class_codes(layout))
-        if criterion.classes and not (layout.columns or self._embedding):
-            # Long baskets share most with everything, so length would be the easiest alternative.
-            criterion = replace(criterion, unit_rows=before.unit_rows if before else True)
+        if before:
+            edges = before.get("lengths", [])
+        else:
+            baskets = layout.given and not (layout.columns or self._embedding)
+            edges = lengths.edges_of(rows) if baskets else []
+        self._values["lengths"] = edges
+        rows = self.rows = lengths.in_rows(self._plain, edges, len(layout.given))
+        classes = unlike.class_codes(lengths.in_layout(layout, edges))
+        criterion = Criterion(shannon=False, classes=classes, unit_rows=bool(edges))
         if self._embedding:
             coarse = self._embedding.coarse()
             rows, numbers = coarse(rows), beyond_classes(coarse.filled(rows), rows.given)
             criterion = replace(criterion, dimensions=len(coarse.landmarks))
         sample = Sample.of(rows, criterion, layout.memory)
         if criterion.classes:
-            penalty = before.penalty if before else self._penalty(sample)
+            penalty = before["criterion"]["penalty"] if before else self._penalty(sample)
             sample = sample.under(replace(criterion, penalty=penalty))
         return Search(self._data, sample, method.seed, numbers, starts=method.starts)
 
@@ -79,6 +84,8 @@ class Start:
         partition = sample.partition(np.arange(len(sample), dtype=np.int32) % (self._k or 2))
         assert isinstance(partition, QuadraticPartition)
         sameness = partition.sameness()
+        # The ranges of length are one more clustering, which must not thin out the rest.
+        sameness /= 1 + bool(self._values["lengths"]) / len(self._data.layout.given)
         return partition.quality() / (self._method.quality_weight * sameness) if sameness else 0.0
 
     def first(self, search: Search, first_slot: int) -> Learner:
@@ -101,7 +108,7 @@ class Start:
     def refreshed(self, previous: Previous) -> Learner:
         before, slots = previous.learner.state().values, previous.learner.features.slots
         most, labels = self._method.most, self._old_labels(previous)
-        search = self.search(Criterion(**before["criterion"]))
+        search = self.search(before)
         changes = refresh.changes(search, previous, labels, most, self._k or most)
         if changes.labels.max() < 0:
             return self.first(replace(search, name="entropy anew"), first_slot=slots)
