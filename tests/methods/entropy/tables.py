@@ -57,3 +57,20 @@ def with_given(data, *given):
 
 def part(data, indices, seed=0):
     return MemoryDataset(data.table.take(indices), data.layout, seed)
+
+
+def mixed(rows, groups=4):
+    """A number for each group, and three categories. A third of the rows have no item."""
+    rng = np.random.default_rng(0)
+    truth = rng.integers(groups, size=rows)
+    cells = np.where(rng.random((rows, 3)) < 0.6, truth[:, None], rng.integers(5, size=(rows, 3)))
+    cells[::3] = -1
+    return with_numbers(
+        wide(cells), 7 * np.eye(groups)[truth] + rng.normal(size=(rows, groups))
+    ), truth
+
+
+def with_numbers(data, numbers):
+    rows = Rows(data.table.offsets, data.table.items, numbers=numbers)
+    names = tuple(f"x{j}" for j in range(numbers.shape[1]))
+    return MemoryDataset(rows, replace(data.layout, numbers=names))

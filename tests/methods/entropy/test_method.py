@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 from unittest.mock import Mock, call
@@ -31,7 +32,8 @@ def test_no_settings_find_sorted_segments(segments, noise):
     assert ari(truth[order], labels) > 0.97
     details = learner.details()
     assert details["clusters"] == segments
-    assert {1, segments - 1, segments, 100} <= {score["clusters"] for score in details["k_scores"]}
+    assert {1, segments - 1, segments} < {score["clusters"] for score in details["k_scores"]}
+    assert details["natural"]
     assert learner.warnings() == []
 
 
@@ -93,6 +95,40 @@ def test_length_alone_is_no_structure(apart, clusters):
     k, scores = choose_clusters(data, seed=0, most=2)
     assert scores[1]["score"] > 0.02
     assert k == clusters
+
+
+def test_rows_along_a_continuum_get_few_clusters_and_are_told_of_more():
+    rng = np.random.default_rng(0)
+    items = 1000 * rng.random((3000, 1)) + 15 * rng.normal(size=(3000, 8))
+    data = baskets((items.astype(int) % 1000).tolist())
+    found = [fit(MinCEntropy(seed=seed), replace(data, seed=seed))[0] for seed in range(2)]
+    first, second = (learner.details()["clusters"] for learner in found)
+    assert max(first, second) <= min(12, first + 2, second + 2)
+    assert re.search(r"no natural number; \d+ would explain \d+% more", found[0].summary())
+    assert 1 < fit(MinCEntropy(), tables.part(data, np.arange(150)))[0].details()["clusters"] <= 4
+
+
+@pytest.mark.parametrize("clusters", [3, "auto"])
+@pytest.mark.parametrize("vocabulary", [250, 5000])
+def test_a_few_huge_baskets_take_no_cluster(clusters, vocabulary):
+    rng, truth = np.random.default_rng(0), np.arange(60) % 3
+    sets = [6 * group + rng.choice(6, rng.integers(2, 5), replace=False) for group in truth]
+    sets += [18 + rng.choice(vocabulary, 200, replace=False) for _ in range(3)]
+    _, labels = fit(MinCEntropy(clusters=clusters), baskets([row.tolist() for row in sets]))
+    assert (ari(truth, labels[:60]), labels.max()) == (1, 2)
+
+
+@pytest.mark.parametrize("shape", ["wide", "numbers", "unique items"])
+def test_noise_is_split_as_asked_and_the_scans_come_to_rest(shape):
+    rng = np.random.default_rng(0)
+    data = {
+        "wide": wide(rng.integers(4, size=(300, 6))),
+        "numbers": tables.numeric(rng.normal(size=(300, 3))),
+        "unique items": baskets([[i] for i in range(300)]),
+    }[shape]
+    learner, labels = fit(MinCEntropy(clusters=7), data, max_scans=100)
+    assert len(set(labels)) == 7
+    assert learner.assign(data.table, labels) == 0
 
 
 def test_auto_says_when_it_reaches_its_limit():
@@ -163,6 +199,9 @@ def variant(name):
             tables.numeric(rng.normal(size=(900, 3))),
             {"kernel": name, "landmarks": 20},
         )
+    elif name == "numbers":
+        data = tables.with_numbers(tables.planted(900, noise=0.8)[0], rng.lognormal(size=(900, 3)))
+        settings = {}
     else:
         data, settings = tables.planted(900, noise=0.8)[0], {"objective": name}
     if name in ("gaussian", "unlike"):
@@ -178,7 +217,7 @@ class Sampled(MemoryDataset):
         return super().sample(min(size, 200))
 
 
-@pytest.mark.parametrize("name", [*OBJECTIVES, "unlike", "gaussian"])
+@pytest.mark.parametrize("name", [*OBJECTIVES, "numbers", "unlike", "gaussian"])
 def test_blocks_checkpoints_threads_and_paths_change_nothing(name, monkeypatch):
     method, data = variant(name)
     whole, expected = fit(method, Sampled(data.table, data.layout), max_scans=7)

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -49,7 +50,9 @@ def test_thirty_nights_neither_drift_nor_grow():
     assert nights.learner.features.slots == 5
 
 
-@pytest.mark.parametrize("make", [tables.planted, tables.subspaces])
+@pytest.mark.parametrize(
+    "make", [tables.planted, tables.subspaces, partial(tables.mixed, groups=5)]
+)
 @pytest.mark.parametrize(
     ("clusters", "arrives", "leaves", "born"),
     [

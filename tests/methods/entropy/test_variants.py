@@ -7,8 +7,9 @@ from sklearn.metrics import adjusted_mutual_info_score as ami
 from streamclust.errors import InputError
 from streamclust.methods.base import NO_CLUSTER
 from streamclust.methods.entropy import MinCEntropy
-from tests.methods.driver import fit, wide
+from tests.methods.driver import baskets, fit, wide
 from tests.methods.entropy import tables
+from tests.methods.lifecycle import assert_counts_match
 from tests.reference import entropy as reference
 
 
@@ -67,8 +68,28 @@ def test_lambda_and_the_objective_are_the_papers():
 def test_a_result_that_stays_like_the_given_one_says_so():
     data, (truth,) = tables.groupings(300, 1)
     method = MinCEntropy(clusters=3, unlike="g0", quality_weight=100)
-    (warning,) = fit(method, tables.with_given(data, truth))[0].warnings()
-    assert "--quality-weight" in warning
+    assert "--quality-weight" in fit(method, tables.with_given(data, truth))[0].warnings()[0]
+
+
+def test_an_alternative_with_no_content_says_so():
+    for groupings, warned in ((1, True), (2, False)):
+        data, truths = tables.groupings(600, groupings)
+        learner, _ = fit(MinCEntropy(clusters=3, unlike="g0"), tables.with_given(data, truths[0]))
+        assert any("no content" in warning for warning in learner.warnings()) == warned
+
+
+def test_an_alternative_does_not_sort_baskets_by_length():
+    rng = np.random.default_rng(0)
+    (given, other), lengths = rng.integers(3, size=(2, 900)), rng.lognormal(3, 1, 900) + 8
+    sets = [
+        (100 * rng.choice([first, 3 + second, 6], size) + rng.integers(100, size=size)).tolist()
+        for first, second, size in zip(given, other, lengths.astype(int), strict=True)
+    ]
+    data = tables.with_given(baskets(sets), given)
+    learner, labels = fit(MinCEntropy(clusters=3, unlike="g0", starts=3), data)
+    assert ami(other, labels) > 0.8
+    assert learner.warnings() == []
+    assert_counts_match(learner, data.table, labels)
 
 
 def test_rows_without_a_given_class_are_clustered():
