@@ -1,11 +1,7 @@
 """`correlations`: linear equations among the numeric columns of a table."""
 
 import os
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
-import pyarrow as pa
 
 from streamclust.engine.care.driver import find
 from streamclust.engine.care.findings import Findings
@@ -14,7 +10,7 @@ from streamclust.errors import PausedError
 from streamclust.explain import notebook
 from streamclust.explain.report import write_findings
 from streamclust.methods.care.settings import SearchSettings
-from streamclust.sources.source import Source, as_source
+from streamclust.sources.source import as_source, as_table
 
 
 class Correlations(Findings):
@@ -113,18 +109,10 @@ def correlations(
         threads=threads, memory=memory, time_limit=time_limit, checkpoint_every=checkpoint_every
     )
     control = options.control()
-    source = _as_table(as_source(source))
+    source = as_table(as_source(source))
     with control.on_ctrl_c():
         result = find(source, settings, options, control, job, restart=restart, max_sets=max_sets)
     if result is None:
         again = "the call again without `restart`" if restart else "the same call again"
         raise PausedError(f"Paused at a checkpoint. Make {again} to go on.")
     return Correlations(**vars(result))
-
-
-def _as_table(source: Source) -> Source:
-    """A matrix of numbers is a table here, although clustering reads its rows as baskets."""
-    data = source.data
-    if isinstance(data, np.ndarray) and data.ndim == 2 and data.dtype.kind in "iuf":
-        return replace(source, data=pa.table({f"c{i}": column for i, column in enumerate(data.T)}))
-    return source

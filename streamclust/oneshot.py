@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from streamclust.engine.options import OptionArguments
@@ -18,7 +19,7 @@ from streamclust.methods.base import Labels, Method
 from streamclust.model import Description, Model
 from streamclust.runtime.names import suggestion
 from streamclust.runtime.text import visible
-from streamclust.sources.source import Source
+from streamclust.sources.source import Source, as_table
 
 _OF_SOURCE = [each.name for each in fields(Source) if each.name != "data"]
 _OF_LASTING_JOBS = (
@@ -98,7 +99,8 @@ def cluster(source: Source | Any, method: Method | None = None, **options: Any) 
     should survive an interruption, or whose labels do not fit in memory.
 
     Args:
-        source: A `Source`, or anything that one takes.
+        source: A `Source`, or anything that one takes. For the default method, a 2-D array with
+            fractions is a table, whose columns are c0, c1 and so on.
         method: Such as `Clope(2.6)`. None means `MinCEntropy()`.
         table, query, where, skip_null_keys: Which rows to read, as for `Source`.
         key, item, columns, exclude: Which columns identify a row and hold its items, likewise.
@@ -139,7 +141,18 @@ def finished_job(data: Source | Any, method: Method | None, **options: Any) -> I
             raise InputError(f"There is no option {name!r}.{hint}")
     shape = {name: options.pop(name) for name in _OF_SOURCE if name in options}
     source = replace(data, **shape) if isinstance(data, Source) else Source(data, **shape)
+    if (method is None or method._takes_numbers) and _is_measurements(source):
+        source = as_table(source)
     with tempfile.TemporaryDirectory(prefix="streamclust-") as folder:
         job = Job(Path(folder, "job"), source, method, **options)
         job.run()
         yield job
+
+
+def _is_measurements(source: Source) -> bool:
+    """An array with fractions, since those are nobody's items; or one whose columns have roles."""
+    data = source.data
+    if not isinstance(data, np.ndarray) or source.baskets or source.item:
+        return False
+    fractional = data.dtype.kind == "f" and bool((np.abs(np.modf(data)[0]) > 0).any())
+    return fractional or bool(source.numeric or source.categorical)

@@ -33,7 +33,7 @@ from streamclust.runtime.scratch import with_scratch
 from streamclust.runtime.workers import workers_at
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.files.parquet import ParquetPart
-from streamclust.sources.source import Source
+from streamclust.sources.source import Source, as_table
 from streamclust.sources.tidy import tidied
 from streamclust.store.files import DataFiles
 from streamclust.store.folder import JobFolder
@@ -107,7 +107,7 @@ def _spilled(
 def _as_fitted(source: Source, model: ModelState) -> Source:
     """Read a text file in the form of the one that was fitted, unless told otherwise."""
     if not source._is_text:
-        return source
+        return as_table(source) if model.roles.wide else source
     names = ("no_header", "delimiter", "encoding", *(() if source.item else ("baskets",)))
     return replace(source, **{n: getattr(source, n) or model.settings[n] for n in names})
 

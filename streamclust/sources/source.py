@@ -5,11 +5,14 @@ import threading
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import pyarrow as pa
 
 from streamclust.db.address import IN_MEMORY, database_file, database_location, is_database
 from streamclust.errors import InputError
@@ -262,6 +265,14 @@ class Source:
 
 def as_source(data: Source | Any) -> Source:
     return data if isinstance(data, Source) else Source(data)
+
+
+def as_table(source: Source) -> Source:
+    """With a matrix of numbers as columns c0, c1 and so on. Its rows are otherwise baskets."""
+    data = source.data
+    if isinstance(data, np.ndarray) and data.ndim == 2 and data.dtype.kind in "iuf":
+        return replace(source, data=pa.table({f"c{i}": column for i, column in enumerate(data.T)}))
+    return source
 
 
 def as_names(value: object) -> tuple[str, ...]:
