@@ -10,6 +10,8 @@ from streamclust.encoding.items import Items
 from streamclust.runtime.text import moment, number
 from streamclust.runtime.units import whole_number
 
+#: A mean that is fewer standard deviations from the overall one is not called high or low.
+NOTABLE = 0.25
 _FEW_DAYS = 3
 
 
@@ -82,6 +84,8 @@ class ColumnMean:
 
     @property
     def _direction(self) -> str:
+        if not abs(self.deviation) >= NOTABLE:
+            return self.column
         words = ("low", "high") if self.kind == "numbers" else ("early", "late")
         return f"{words[self.deviation > 0]} {self.column}"
 

@@ -28,6 +28,7 @@ _CANDIDATES = 30_000
 _CANDIDATES_A_CLUSTER = 200
 #: The forward search scores a borderline row below this.
 _BORDERLINE = 0.5
+_USUAL_SDS = 3
 
 Indices = NDArray[np.intp]
 
@@ -80,6 +81,7 @@ class _Search:
         self._files, self._rows = reader.folder.data, reader.rows
         self._labeller, self._count = profiles.labeller, count
         self._codebook, self._kinds = profiles.model.codebook, profiles.model.roles.kinds
+        self._moments = profiles.moments
         self._clusters = {cluster.cluster: cluster for cluster in profiles.clusters}
         self._forward = "borderline" in reader.result.clusters.details
         #: By cluster or kind, the best rows so far with their merits.
@@ -155,10 +157,20 @@ class _Search:
         The score that `predict` gives would favour a basket of just the commonest item.
         """
         if self._codebook.numeric:
-            return self._labeller.scores(rows, slots)
+            return self._labeller.scores(rows, slots) * self._share_in_range(rows, slots)
         features, places = self._labeller.features, numbered(self._labeller.places, slots)
         both = features.n[places] * rows.lengths + features.s[places]
         return np.asarray(2 * features.shared(rows, places) / np.maximum(both, 1))
+
+    def _share_in_range(self, rows: Rows, slots: Labels) -> NDArray[np.float64]:
+        """Of each row's numbers, since a score passes over gaps and stray codes."""
+        assert rows.numbers is not None
+        if (moments := self._moments) is None:
+            return np.ones(len(rows))
+        clusters = numbered(self._labeller.by_slot, slots)
+        reach = _USUAL_SDS * np.sqrt(moments.squares / np.maximum(moments.count, 1))
+        usual = np.abs(rows.numbers - moments.mean[clusters]) <= reach[clusters]
+        return np.asarray((1 + usual.sum(axis=1)) / (1 + usual.shape[1]))
 
     def _items(self, rows: Rows, j: int, number: int) -> list[str]:
         codebook = self._codebook

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
-from streamclust.explain.clusters import Cluster, ColumnMean
+from streamclust.explain.clusters import NOTABLE, Cluster, ColumnMean
 from streamclust.runtime.text import clipped, width
 
 _PARTS = 3
@@ -15,8 +15,6 @@ _PART_WIDTH = 40
 _NAME_WIDTH = 64
 #: A later part must tell at least this share of what the first does.
 _WORTH_NAMING = 0.2
-#: A mean that is fewer standard deviations from the overall one is not called high or low.
-_NOTABLE = 0.25
 
 
 def names_of(clusters: Sequence[Cluster]) -> list[str]:
@@ -71,7 +69,7 @@ def _with_means(clusters: Sequence[Cluster]) -> list[list[str]]:
     parts = []
     for cluster in clusters:
         telling = cluster._telling(_PARTS)
-        least = max([_NOTABLE**2 / 2, *(_WORTH_NAMING * score for score, _ in telling)])
+        least = max([NOTABLE**2 / 2, *(_WORTH_NAMING * score for score, _ in telling)])
         own = [
             each._direction if isinstance(each, ColumnMean) else each.item
             for score, each in telling

@@ -75,6 +75,7 @@ def _column_means(
     moments: Moments, numbers: list[int], kinds: dict[str, str]
 ) -> list[tuple[ColumnMean, ...]]:
     overall, spread = moments.overall()
+    overall = np.where(moments.count.any(axis=0), overall, np.nan)
     # What varies by less than the rounding of its mean does not vary.
     spread = np.where(spread > 1e-14 * np.abs(overall), spread, np.inf)
     names, found = list(kinds), []

@@ -9,6 +9,9 @@ from streamclust.methods.base import Labels
 
 Matrix = NDArray[np.float64]
 
+#: The square of a larger number may overflow, so it counts as missing.
+_HUGE = 1e150
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -25,7 +28,7 @@ class Moments:
         grow = ((0, 0), (0, size - len(self.count)), (0, 0))
         count, mean, squares = np.pad(self.stacked(), grow)
         for j, column in enumerate(values.T):
-            known = (clusters >= 0) & ~np.isnan(column)
+            known = (clusters >= 0) & (np.abs(column) < _HUGE)
             own, cells = clusters[known], column[known]
             added = np.bincount(own, minlength=size)
             centre = np.bincount(own, cells, size) / np.maximum(added, 1)
