@@ -14,9 +14,9 @@ from sklearn.metrics import adjusted_rand_score
 import streamclust as sc
 from streamclust.cli import main
 from streamclust.sklearn import CategoricalClustering
-from tests.jobs import InBatches, clusters_of, fitted, parquet
+from tests.jobs import Impatient, InBatches, clusters_of, fitted, parquet
 
-METHOD = sc.MinCEntropy(clusters=3, starts=2)
+METHOD = sc.MinCEntropy(clusters=3, starts=1)
 
 
 def customers(rows=300, first=0):
@@ -151,7 +151,7 @@ def test_predict_reads_another_spelling_and_does_without_a_column(result, caplog
     assert result.model.predict(empty).read_all()["cluster"].to_pylist() == [-1]
 
 
-def test_nights(tmp_path):
+def test_nights(tmp_path, caplog):
     def night(table):
         source = sc.Source(table, key="id", numeric="age")
         return fitted(tmp_path, source, METHOD)
@@ -164,7 +164,7 @@ def test_nights(tmp_path):
         assert "values in 'age' are gone" in " ".join(night(bad).status().runs[-1]["suspect"])
         assert (clusters_of(night(TABLE)) == labels).all()
     job = night(TABLE.append_column("kg", TABLE["spend"]))
-    assert "Left out 'kg': the values are numbers, which the job was not fitted on" in said(job)
+    assert "Left out 'kg': the values are numbers, which the job was not fitted on" in caplog.text
     assert roles(job.model)[0] == {"spend", "age"}
 
 
@@ -179,6 +179,37 @@ def test_append_and_partial_fit(tmp_path):
     restored = pickle.loads(pickle.dumps(estimator)).model_
     for ours, theirs in zip(restored.clusters, job.model.clusters, strict=True):
         assert ours.columns[0].mean == pytest.approx(theirs.columns[0].mean)
+
+
+def test_an_array_of_measurements_is_a_table():
+    X = np.column_stack([TABLE["spend"], TABLE["age"]])
+    found = sc.cluster(X, METHOD)
+    assert (found.labels == CategoricalClustering(method=METHOD).fit_predict(X)).all()
+    assert (found.model.predict(X).read_all()["cluster"].to_numpy() == found.labels).all()
+
+
+def test_pauses_change_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr("streamclust.encoding.screening.HEAD_ROWS", 100)
+    # Only the first rows show that the points mark thousands.
+    spend = [german(x) for x in TABLE["spend"].to_pylist()]
+    spend[100:] = ["?" if j % 50 == 0 else x.split(",")[0] for j, x in enumerate(spend[100:])]
+    table = replaced(TABLE, spend=spend)
+    job = sc.Job(tmp_path / "paused", InBatches(table, 100), METHOD)
+    while job._run(Impatient()).state == "paused":
+        job = sc.Job.open(job.path, InBatches(table, 100))
+    whole = fitted(tmp_path / "whole", table, METHOD)
+    assert (job.labels().read_all(), said(job)) == (whole.labels().read_all(), said(whole))
+    assert "Took 4 cells of 'spend'" in said(job)
+    assert adjusted_rand_score(clusters_of(job), GROUP) > 0.95
+
+
+def test_a_job_that_began_without_numbers_keeps_its_items(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sc.MinCEntropy, "_takes_numbers", False)
+        before = roles(fitted(tmp_path, TABLE, METHOD).model)
+    assert not before[0]
+    assert roles(fitted(tmp_path, TABLE[5:], METHOD).model) == before
+    assert roles(fitted(tmp_path, TABLE, METHOD, refit=True).model)[0] == {"spend", "age"}
 
 
 def test_the_estimator_makes_do_with_identifiers():

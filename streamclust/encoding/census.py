@@ -13,12 +13,18 @@ from streamclust.encoding.values import Array, as_text
 from streamclust.runtime.arrays import BATCH_BYTES, joined
 
 _MOMENT = r"^\d{4}-\d\d-\d\d([ T]\d\d:.*)?$|^\d\d?[./]\d\d?[./]\d{2,4}( \d\d?:.*)?$"
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY = (
+    r"\d{4}[-./]\d\d?[-./]\d\d?|\d\d?[-./]\d\d?[-./](\d\d){1,2}|"
+    rf"\d\d?\.?[- ]{_MONTH}[- ](\d\d){{1,2}}|{_MONTH} \d\d?,? \d{{4}}"
+)
 _FORMS = {
     "plain": r"^[-+]?\d+(\.\d+)?$",
     # A number as spreadsheets write them: 1.234,56 or $1,234.56 or 12.5%.
     "decimal": r"^[-+(]?[$€£¥]? ?-?\d[\d.,' ]*[.,]\d+ ?[%$€£¥)]?$",
     "ordinal": rf"^[-+]?\d+$|{_MOMENT}",
-    "moment": _MOMENT,
+    # Dates in any usual spelling, which is enough to know them by, if not to read them.
+    "moment": rf"(?i)^({_DAY})([ T,]+\d\d?:\d\d.*)?$|^\d\d?:\d\d(:\d\d)? ?([ap]m)?$",
 }
 _DIGEST = pa.binary(16)
 

@@ -35,6 +35,8 @@ FEW_VALUES = 12
 _SOME_WORDS, _MOST_WORDS = 3, 1_000
 #: Fewer numbers may rise, or differ, by chance.
 _LEAST_SERIAL = 20
+#: Numbers that are issued in turn rise in most rows, even in a table of several exports.
+_RISING = 0.8
 #: Amounts of so many digits seldom keep to one length. Phone and account numbers do.
 _LONG = 7
 _CODE_NAME = re.compile(
@@ -130,7 +132,7 @@ def _kind_of_code(values: Floats, distinct: Floats) -> str | None:
     places = (distinct[-1] - distinct[0]) / np.gcd.reduce(gaps) + 1
     expected = -places * np.expm1(-rows / places)
     if rows >= _LEAST_SERIAL and (
-        (steps > 0).all() or rows - expected > 5 + 10 * (rows - len(distinct))
+        np.mean(steps > 0) > _RISING or rows - expected > 5 + 10 * (rows - len(distinct))
     ):
         return SERIAL
     # Amounts are often rounded, and may be negative.

@@ -116,10 +116,11 @@ def settle(
         elif column.proven:
             vouched = len(column.proven) == 1
         elif len(others) == 1:
-            usual = last.decimal if last and last.decimal else mark
+            usual = last.decimal if last and last.vouched else mark
             mark, vouched = min(others), others == {usual} or not column.open
-        elif last and last.decimal:
-            mark, vouched = last.decimal, last.vouched and column.open <= {last.decimal, *last.open}
+        elif last and last.decimal and (last.vouched or last.open):
+            as_usual = column.open <= {last.decimal, *last.open} and mark in (".", last.decimal)
+            mark, vouched = last.decimal, last.vouched and as_usual
         else:
             vouched = False
         kind = (last or column).kind

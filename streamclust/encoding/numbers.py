@@ -198,7 +198,7 @@ class NumberReader:
             high, rest = _plain(column, text)
             high = self._without_missing(high)
             return Cells(high, rest, {"numbers": np.flatnonzero(np.isfinite(high))})
-        text = pc.utf8_trim(pc.utf8_trim_whitespace(text), BLANKS)
+        text = _narrowed(pc.utf8_trim(pc.utf8_trim_whitespace(text), BLANKS))
         text = pc.if_else(pc.is_in(text, self._missing_text.cast(text.type)), None, text)
         low = np.zeros(len(text))
         cells, unread = Cells(np.full(len(text), np.nan), low), np.array(text.is_valid())
@@ -271,6 +271,14 @@ def _note_strays(column: NumberColumn, text: Any, rows: NDArray[np.intp]) -> Non
     column.strays += len(rows)
     if len(rows) and column.stray is None:
         column.stray = text[rows.min()].as_py().strip()[:40]
+
+
+def _narrowed(text: Any) -> Any:
+    """With plain digits and marks for the full-width ones of East Asian keyboards."""
+    if pc.string_is_ascii(text).false_count and _matches(text, "[\uff10-\uff19]").any():
+        for plain in "0123456789.,-%":
+            text = pc.replace_substring(text, chr(ord(plain) + 0xFEE0), plain)
+    return text
 
 
 def _matches(text: Any, pattern: str) -> NDArray[np.bool_]:

@@ -16,6 +16,8 @@ from streamclust.sources.tidy import BLANKS, composed, tidied
 
 #: The reason for a role that --numeric or --categorical gave.
 ASKED = "as asked"
+#: And for one that follows from the type, whose values would not show it as text.
+DURATIONS = "lengths of time"
 
 
 class NoColumnsError(InputError):
@@ -261,6 +263,8 @@ def _choose_columns(roles: Roles, source: Source, cursor: Cursor, numeric: bool)
             roles.left_out[column.name] = why
         else:
             chosen.append(column.name)
+            if roles.mixed and pa.types.is_duration(kind):
+                roles.reasons.setdefault(column.name, DURATIONS)
     if len(chosen) > MOST_COLUMNS:
         raise InputError(
             f"{cursor.name} has {len(chosen):,} columns, and the limit is {MOST_COLUMNS:,}. Choose "

@@ -16,7 +16,7 @@ from streamclust.encoding.head import Head
 from streamclust.encoding.measures import NumberCensus
 from streamclust.encoding.notation import NumberColumn, settle
 from streamclust.encoding.numbers import kind_of
-from streamclust.encoding.roles import ASKED, Roles
+from streamclust.encoding.roles import ASKED, DURATIONS, Roles
 from streamclust.errors import InputError
 from streamclust.runtime.arrays import is_text, value_type
 
@@ -100,7 +100,7 @@ def screen_head(
         fitted: Whether the job has its numeric columns, and can take no more.
     """
     order = roles.numeric + roles.columns
-    judged = {name for name in order if name not in settled and name not in roles.reasons}
+    judged = {name for name in order if name not in settled and roles.reasons.get(name) != ASKED}
     numbers, seen = set(roles.numeric), {}
     read = {*roles.number_columns, *(judged if roles.mixed else ())}
     for name, census in _censuses(roles, head, judged, read):
@@ -115,14 +115,16 @@ def screen_head(
         if name not in judged:
             continue
         if roles.mixed and isinstance(census, NumberCensus):
-            reason = roles.reasons[name] = census.reason()
+            reason = roles.reasons.setdefault(name, census.reason())
             is_date = reason == measures.DATES
-            if reason in measures.AMOUNTS or (is_date and keep and len(census.values)):
+            if reason in (*measures.AMOUNTS, DURATIONS) or (
+                is_date and keep and len(census.values)
+            ):
                 why = LATE if fitted else None
                 numbers.add(name)
             elif not keep:
                 why = MOMENTS if is_date else objection(census)
-                why = IDENTIFIER if why and reason in measures.CODES else why
+                why = IDENTIFIER if why and not is_date and _is_code(census, reason) else why
         elif not keep:
             why = _numeric_objection(census) if name in numbers else objection(census)
         if why:
@@ -133,6 +135,10 @@ def screen_head(
     roles.numeric = [name for name in order if name in numbers and name not in roles.left_out]
     roles.reasons = {n: why for n, why in roles.reasons.items() if n not in roles.left_out}
     return seen
+
+
+def _is_code(census: NumberCensus, reason: str) -> bool:
+    return reason in measures.CODES or not census.readable
 
 
 def _make_do_with_dates(roles: Roles, numbers: set[str], seen: Mapping[str, NumberColumn]) -> None:
@@ -190,7 +196,8 @@ def drop_overgrown(roles: Roles, vocabulary: Vocabulary) -> None:
     """Stop encoding an identifier that the first rows hid, before it fills the memory."""
     if len(vocabulary) > MOST_VALUES:
         for j in np.flatnonzero(np.bincount(vocabulary.item_columns()) > MOST_VALUES):
-            roles.left_out[roles.columns[j]] = IDENTIFIER
+            if roles.reasons.get(roles.columns[j]) != ASKED:
+                roles.left_out[roles.columns[j]] = IDENTIFIER
 
 
 def _numeric_objection(census: Census) -> str | None:

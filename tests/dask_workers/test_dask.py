@@ -24,6 +24,7 @@ from tests.jobs import (
     parquet,
     stage_of,
 )
+from tests.test_mixed_rows import METHOD, customers, german, replaced
 
 BASKETS = keyed_baskets(6_000, noise=0.05).sort_by("segment")
 
@@ -186,3 +187,20 @@ def test_waves_shrink_when_scans_stop_making_headway():
         after(900, 50, 60, 60, 10),
         after(*[5] * 9),
     ] == [16, 16, 8, 4, 1]
+
+
+def test_parts_read_numbers_alike(tmp_path, clients, caplog):
+    table, groups = customers(600)
+    # Only the first part shows that the points mark thousands.
+    spend = [german(x) for x in table["spend"].to_pylist()]
+    spend[120:] = ["?" if j % 120 == 0 else x.split(",")[0] for j, x in enumerate(spend[120:])]
+    source = sc.Source(in_files(tmp_path / "rows", replaced(table, spend=spend)), key="id")
+    alone = fitted(tmp_path / "alone", source, METHOD)
+    shared = fitted(tmp_path / "shared", source, METHOD, scheduler=clients[1])
+    assert shared.labels().read_all() == alone.labels().read_all()
+    assert shared.status().warnings == alone.status().warnings
+    assert adjusted_rand_score(clusters_of(shared), groups) > 0.95
+    expected = alone.model.predict(source).read_all()
+    caplog.clear()
+    assert shared.model.predict(source, scheduler=clients[1]).read_all() == expected
+    assert "Took 4 cells of 'spend'" in caplog.text

@@ -43,7 +43,10 @@ DAYS = np.datetime64("2024-01-01") + RNG.integers(300, size=N)
         ("x", RNG.choice(RNG.integers(10_000, 99_999, 60), N), measures.FIXED_WIDTH),
         ("x", RNG.integers(2 * 10**9, 10**10, N), measures.FIXED_WIDTH),
         ("x", DAYS, measures.DATES),
-        ("x", [f"{day.item():%d.%m.%Y}" for day in DAYS], measures.DATES),
+        *(
+            ("x", [day.item().strftime(form) for day in DAYS], measures.DATES)
+            for form in ("%d.%m.%Y", "%Y/%m/%d %H:%M", "%d-%b-%y", "%B %d, %Y")
+        ),
         ("x", AGES > 40, measures.WORDS),
         ("x", ["1", "2", "3", "4", "5+"] * 2 + ["none given"], measures.WORDS),
     ],
