@@ -21,6 +21,8 @@ from streamclust.sources.tidy import BLANKS, composed, tidied
 
 #: The reason for a role that --numeric or --categorical gave.
 ASKED = "as asked"
+#: And for one that follows from the type, whose values would not show it as text.
+DURATIONS = "lengths of time"
 
 
 class NoColumnsError(InputError):
@@ -411,6 +413,8 @@ def _choose_columns(roles: Roles, source: Source, cursor: Cursor, numeric: bool)
             roles.left_out[column.name] = why
         else:
             chosen.append(column.name)
+            if roles.mixed and pa.types.is_duration(kind):
+                roles.reasons.setdefault(column.name, DURATIONS)
     _refuse_too_many(len(chosen), cursor)
     roles.numeric = [name for name in chosen if numeric or name in numbers]
     roles.columns = [name for name in chosen if not (numeric or name in numbers)]

@@ -36,7 +36,7 @@ from streamclust.runtime.scratch import with_scratch
 from streamclust.runtime.workers import workers_at
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.files.parquet import ParquetPart
-from streamclust.sources.source import Source
+from streamclust.sources.source import Source, as_table
 from streamclust.sources.sql.where import FilteredPart
 from streamclust.sources.tidy import tidied
 from streamclust.store.files import DataFiles
@@ -111,13 +111,9 @@ def _spilled(
 def _as_fitted(source: Source, model: ModelState) -> Source:
     """Read a text file in the form of the one that was fitted, unless told otherwise."""
     if not source._is_text:
-        return source
-    names = (
-        "no_header",
-        "delimiter",
-        "encoding",
-        *(() if source.item or source.matrix else ("baskets",)),
-    )
+        return as_table(source) if model.roles.wide else source
+    shaped = source.item or source.matrix
+    names = ("no_header", "delimiter", "encoding", *(() if shaped else ("baskets",)))
     return replace(source, **{n: getattr(source, n) or model.settings[n] for n in names})
 
 
