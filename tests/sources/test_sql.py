@@ -103,10 +103,10 @@ def test_a_fingerprint_covers_joined_files_and_not_the_time(sales, tmp_path):
         assert cursor.fingerprint() is None
 
 
-@pytest.mark.parametrize("query", [None, "SELECT * FROM lines"])
+@pytest.mark.parametrize("query", [None, "SELECT * FROM sales"])
 def test_a_database_filters_and_keyless_rows_are_counted(database, tmp_path, query):
     lines = {"who": [1, None, 2, None, 3], "what": list("abcd%"), "how many": [1, 1, 0, 0, 1]}
-    database.create("lines", pa.table(lines))
+    database.create("sales", pa.table(lines))
     shape = {"query": query, "key": "who", "item": "what", "skip_null_keys": True}
     where = """"how many" > 0 OR what LIKE 'x:y%' -- note"""
     job = fitted(tmp_path / "job", sc.Source(database.data, where=where, **shape))

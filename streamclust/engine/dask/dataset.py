@@ -21,6 +21,7 @@ def spooled_parts(context: Context) -> list[SpoolReader]:
     return [
         replace(whole, spool=Spool(whole.segments[start:stop], whole.spool.vocabulary))
         for start, stop in pairwise([0, *accumulate(parts)])
+        if start < stop  # a filter may have left a part no rows
     ]
 
 
