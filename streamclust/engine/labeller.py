@@ -1,6 +1,7 @@
 """A model's clusters under their public numbers: labels and scores for rows."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from streamclust._ext.features import Features
 from streamclust._ext.rows import Rows
 from streamclust.methods.base import NO_CLUSTER, Labels
 from streamclust.methods.shared.merging import merged
+from streamclust.runtime.resources import UNBOUNDED
 from streamclust.store.model_state import ModelState, numbered
 
 
@@ -21,6 +23,10 @@ class Labeller:
         self.numbers = np.unique(self.by_slot[self.by_slot >= 0])
         #: For each slot, the place of its cluster in `numbers`.
         self.places = np.searchsorted(self.numbers, self.by_slot).astype(np.int32)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For the way to a worker, since a learner may hold a kernel that cannot be pickled."""
+        return _from_arrays, (self.model.to_arrays(),)
 
     @cached_property
     def features(self) -> Features:
@@ -51,3 +57,7 @@ class Labeller:
         others = np.append(self.features.n, 0)[places] - counted
         possible = others * (known if rows.unknown is None else known + rows.unknown)
         return np.where((places >= 0) & (possible > 0), shared / np.maximum(possible, 1), 0.0)
+
+
+def _from_arrays(arrays: dict[str, Any]) -> Labeller:
+    return Labeller(ModelState.from_arrays(arrays, UNBOUNDED))
