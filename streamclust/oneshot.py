@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from streamclust.engine.options import OptionArguments
@@ -21,7 +22,7 @@ from streamclust.model import Description, Model
 from streamclust.runtime.control import Control
 from streamclust.runtime.names import suggestion
 from streamclust.runtime.text import visible
-from streamclust.sources.source import Source
+from streamclust.sources.source import Source, as_table
 
 _OF_SOURCE = [each.name for each in fields(Source) if each.name != "data" and each.name[0] != "_"]
 _OF_LASTING_JOBS = (
@@ -101,7 +102,8 @@ def cluster(source: Source | Any, method: Method | None = None, **options: Any) 
     should survive an interruption, or whose labels do not fit in memory.
 
     Args:
-        source: A `Source`, or anything that one takes.
+        source: A `Source`, or anything that one takes. For the default method, a 2-D array with
+            fractions is a table, whose columns are c0, c1 and so on.
         method: Such as `Clope(2.6)`. None means `MinCEntropy()`.
         table, query, where, skip_null_keys: Which rows to read, as for `Source`.
         key, item, columns, exclude: Which columns identify a row and hold its items, likewise.
@@ -158,8 +160,10 @@ def inspect(source: Source | Any, **options: Any) -> Inspection:
     return Inspection._of(preview(_source(source, options), Control()))
 
 
-def _source(data: Source | Any, options: dict[str, Any]) -> Source:
-    return replace(data, **options) if isinstance(data, Source) else Source(data, **options)
+def _source(data: Source | Any, options: dict[str, Any], method: Method | None = None) -> Source:
+    source = replace(data, **options) if isinstance(data, Source) else Source(data, **options)
+    takes_numbers = method is None or method._takes_numbers
+    return as_table(source) if takes_numbers and _is_measurements(source) else source
 
 
 @contextmanager
@@ -176,6 +180,15 @@ def finished_job(data: Source | Any, method: Method | None, **options: Any) -> I
             raise InputError(f"There is no option {name!r}.{hint}")
     shape = {name: options.pop(name) for name in _OF_SOURCE if name in options}
     with tempfile.TemporaryDirectory(prefix="streamclust-") as folder:
-        job = Job(Path(folder, "job"), _source(data, shape), method, **options)
+        job = Job(Path(folder, "job"), _source(data, shape, method), method, **options)
         job.run()
         yield job
+
+
+def _is_measurements(source: Source) -> bool:
+    """An array with fractions, since those are nobody's items; or one whose columns have roles."""
+    data = source.data
+    if not isinstance(data, np.ndarray) or source.baskets or source.item:
+        return False
+    fractional = data.dtype.kind == "f" and bool((np.abs(np.modf(data)[0]) > 0).any())
+    return fractional or bool(source.numeric or source.categorical)

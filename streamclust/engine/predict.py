@@ -37,7 +37,7 @@ from streamclust.runtime.scratch import with_scratch
 from streamclust.runtime.workers import workers_at
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.files.parquet import ParquetPart
-from streamclust.sources.source import Source
+from streamclust.sources.source import Source, as_table
 from streamclust.sources.sql.where import FilteredPart
 from streamclust.sources.tidy import tidied
 from streamclust.store.files import DataFiles
@@ -113,7 +113,7 @@ def _as_fitted(source: Source, model: ModelState) -> Source:
     """Read a text file in the form of the one that was fitted, unless told otherwise."""
     source = source._as_before(model.settings, model.roles.wide)
     if not source._is_text:
-        return source
+        return as_table(source) if model.roles.wide else source
     if not (source.header_rows or source.no_header) and model.settings.get("header_rows"):
         source = replace(source, header_rows=model.settings["header_rows"])
     names = ["delimiter", "encoding"] + ["baskets"] * (not (source.item or source.matrix))

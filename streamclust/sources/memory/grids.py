@@ -22,17 +22,12 @@ def is_grid(data: Any) -> bool:
 
 
 def is_table(grid: Any) -> bool:
-    """Whether values repeat within most rows, or are measurements. A basket's items are neither."""
+    """Whether values repeat within most rows, as a basket's items do not."""
     width = len(grid[0])
     sample = [list(row) for row in islice(grid, max(20, _SAMPLE_CELLS // width))]
     cells = [cell for row in sample for cell in row]
     if width < 2:
         return False
-    if all(isinstance(cell, float | np.floating) for cell in cells):
-        numbers = np.array(cells, float)
-        numbers = numbers[np.isfinite(numbers)]
-        if (numbers % 1).any() and 2 * len(set(numbers)) > len(numbers):
-            return True
     flat = texts(cells).to_pylist()
     rows = [[cell for cell in flat[at : at + width] if cell] for at in range(0, len(flat), width)]
     repeating = [row for row in rows if len(set(row)) < len(row)]
