@@ -42,6 +42,7 @@ _NAME_LISTS = (
     "split",
     "attributes",
 )
+_JOINED = re.compile(r"(?i)(?:\b(?:from|join)\s*|\bread_\w+\(\s*)'([^']*\w[^']*)'")
 # A server goes on with a statement unless it is told, before this process ends, to stop.
 _SECONDS_TO_CANCEL = 0.5
 
@@ -306,7 +307,9 @@ class Source:
         if self._is_database:
             file = database_file(self.data)
             return file is not None and file.resolve() == path.resolve()
-        return self._is_path and FileSet(self.data).would_hold(path)
+        joined = [name for name in _JOINED.findall(self.query or "") if "://" not in name]
+        places = [self.data, *joined] if self._is_path else joined
+        return any(FileSet(place).would_hold(path) for place in places)
 
     def _refuse_job_within(self, folder: Path) -> None:
         if self._includes(folder / "data" / "any.parquet"):

@@ -20,7 +20,8 @@ _UNORDERED = ("columns", "exclude", "missing", "numeric", "categorical", "split"
 
 
 def source_settings(source: Source) -> dict[str, Any]:
-    options = source._options() | {"discerning": source._discerning}
+    options = source._options()
+    options["discerning"] = source._discerning
     return {"source": source._location(), **options} | {n: sorted(options[n]) for n in _UNORDERED}
 
 

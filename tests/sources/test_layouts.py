@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import streamclust as sc
+from streamclust.store.settings import source_settings
 from tests.jobs import fitted
 
 QUALTRICS = 'StartDate,ResponseId,Q1\nStart Date,Response ID,"Cook,\nor not?"\n'
@@ -80,9 +81,16 @@ def test_impossible_header_rows(file, options):
         read(file(ANSWERS), **options)
 
 
-def test_an_older_job_keeps_its_rows_until_a_refit(file, tmp_path):
+def older_settings(source):
+    return {name: value for name, value in source_settings(source).items() if name != "discerning"}
+
+
+def test_an_older_job_keeps_its_rows_until_a_refit(file, tmp_path, monkeypatch):
     path, folder = file(MONKEY + TICKS), tmp_path / "job"
-    fitted(folder, sc.Source(path, _discerning=False))
+    with monkeypatch.context() as older:
+        older.setattr("streamclust.sources.files.text.header.survey_rows", lambda _: None)
+        older.setattr("streamclust.store.settings.source_settings", older_settings)
+        fitted(folder, sc.Source(path))
     for _ in range(2):
         job = fitted(folder, sc.Source(path))
         assert job.status().rows == len(job.model.predict(path).read_all()) == 9

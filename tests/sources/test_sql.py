@@ -167,3 +167,9 @@ def test_blank_and_missing_keys_are_skipped_too():
         table, sc.Clope(1.5), key="who", item="what", missing="NA", skip_null_keys=True
     )
     assert len(found.labels) == 1
+
+
+def test_labels_do_not_overwrite_a_joined_file(sales):
+    source = sc.Source(sales, query="FROM source JOIN 'names.csv' USING (code)")
+    with pytest.raises(sc.InputError, match="source"):
+        sc.Job("job", source, sc.Clope(1.5), output="names.csv").run()

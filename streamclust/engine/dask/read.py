@@ -4,7 +4,7 @@ The spool then has the very codes that one reader would have given it.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import asdict
 from functools import partial
@@ -20,6 +20,8 @@ from streamclust.engine.dask import tasks
 from streamclust.engine.dask.limits import in_parts
 from streamclust.engine.screen import screen_head
 from streamclust.sources.cursor import Cursor
+from streamclust.sources.files.parquet import ParquetPart
+from streamclust.sources.sql.where import FilteredPart
 from streamclust.store.manifest import Segment
 
 
@@ -32,7 +34,8 @@ def spool_parts(
     if read.roles is None:
         with RowStream(source, roles, memory, context.control, skip_null_keys=skip) as stream:
             screen_head(context, stream, before, source)
-    parts, done = source.parts(), len(read.parts)
+    parts: Sequence[ParquetPart | FilteredPart] = source.parts()
+    done = len(read.parts)
     firsts = [0, *accumulate(part.rows for part in parts)]
     encoder = Encoder(roles, memory, context.rows().items() if read.spool.vocabulary else None)
     reads = (

@@ -144,5 +144,5 @@ def plain_batch(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
 def sql_schema(schema: pa.Schema, names: Sequence[str]) -> pa.Schema:
     """Those columns, in types that DuckDB takes."""
     kinds = {name: cols.plain(schema.field(name).type) for name in names}
-    wider = {pa.float16(): pa.float32(), pa.null(): pa.string()}
+    wider: dict[Any, pa.DataType] = {pa.float16(): pa.float32(), pa.null(): pa.string()}
     return pa.schema({name: wider.get(kind, kind) for name, kind in kinds.items()})

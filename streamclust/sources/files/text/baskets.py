@@ -214,7 +214,7 @@ class BasketParser:
             values = pc.if_else(pa.array(np.repeat(lengths > 1, lengths)), quoted, values)
         lines = pc.binary_join(pa.ListArray.from_arrays(cells.offsets, values), records.delimiter)
         lines = pc.replace_substring(lines, "\n", " ")
-        text = pc.binary_join(pa.ListArray.from_arrays(pa.array([0, len(lines)]), lines), "\n")
+        text = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
         data, _ = whole_records(text[0].as_buffer().to_pybytes() + b"\n", records.delimiter)
         inner = Records(data, records.delimiter, records.first_line)
         if len(inner.ends) != len(cells):
