@@ -57,6 +57,8 @@ def test_text_is_a_number_only_where_it_is_used_as_one(sales, where, codes):
         ("SELECT name FROM source JOIN 'names.csv' USING (code)", [("bond",), ("seven",)]),
         ("SELECT code, sold * 2 AS n FROM source WHERE n > 18", [("007", 20)]),
         ("SELECT max(sold), sum(sold) FROM source", [("10", 18)]),
+        ("SELECT id FROM source QUALIFY sold = max(sold) OVER ()", [("1",)]),
+        ("SELECT id FROM source GROUP BY id HAVING max(sold) > 9", [("1",)]),
         ("SELECT sold FROM source ORDER BY sold DESC LIMIT 1", [("10",)]),
         ("SELECT DISTINCT day[:4] FROM source", [("2019",), ("2020",), ("2021",)]),
         ("SELECT id FROM source WHERE sold < (SELECT avg(sold) FROM source)", [("3",)]),
@@ -173,3 +175,9 @@ def test_labels_do_not_overwrite_a_joined_file(sales):
     source = sc.Source(sales, query="FROM source JOIN 'names.csv' USING (code)")
     with pytest.raises(sc.InputError, match="source"):
         sc.Job("job", source, sc.Clope(1.5), output="names.csv").run()
+
+
+def test_other_types_are_left_as_they_are():
+    table = pa.table({"day": pa.array([0, 3], pa.date32()), "n": [2**60, 2**60 + 1]})
+    query = "SELECT max(day) - min(day), max(n) - min(n) FROM source"
+    assert rows_of(table, query=query) == [(3, 1)]

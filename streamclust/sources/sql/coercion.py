@@ -18,6 +18,8 @@ _ARITHMETIC |= {"ceiling", "trunc", "sqrt", "ln", "log", "log2", "log10", "exp",
 _ARITHMETIC |= {"sum", "avg", "mean", "median", "stddev", "variance", "quantile_cont", "product"}
 _OF_TIME = {"year", "quarter", "month", "week", "day", "hour", "minute", "dayofweek", "isodow"}
 _OF_TIME |= {"dayname", "monthname", "date_part", "date_trunc", "date_diff", "datediff", "strftime"}
+_PICKING = {"min", "max", "arg_min", "arg_max", "first", "last", "any_value", "mode", "lag", "lead"}
+_PICKING |= {"first_value", "last_value"}
 _EQUALITIES = {"COMPARE_EQUAL", "COMPARE_NOTEQUAL", "COMPARE_IN", "COMPARE_NOT_IN"}
 _EQUALITIES |= {"COMPARE_DISTINCT_FROM", "COMPARE_NOT_DISTINCT_FROM"}
 _TYPES = {"number": "DOUBLE", "date": "TIMESTAMP"}
@@ -92,6 +94,10 @@ def coerce(connection: Connection, tree: Node) -> None:
     def wrap(node: Node, macro: str, *more: Node) -> None:
         if node["class"] in ("CONSTANT", "STAR", "LAMBDA") or _kind(node):
             return
+        # A macro cannot see the type of an aggregate, so it goes around the aggregate's values.
+        if node.get("function_name", "").lower() in _PICKING and not more and _operands(node):
+            wrap(_operands(node)[0], macro)
+            return
         made = copy.deepcopy(call)
         made |= {"function_name": f"sc_{macro}", "qualified_name": {"path": [f"sc_{macro}"]}}
         value, label = made["arguments"]
@@ -110,7 +116,7 @@ def coerce(connection: Connection, tree: Node) -> None:
     for node in every:
         operands, name = _operands(node), node.get("function_name", "").lower()
         kinds = {_kind(each) for each in operands}
-        if name in ("min", "max") and len(operands) == 1 and node["class"] == "FUNCTION":
+        if name in ("min", "max") and len(operands) == 1:
             if operands[0]["class"] == "COLUMN_REF":
                 node |= {
                     "function_name": f"arg_{name}",
