@@ -19,10 +19,9 @@ from streamclust.encoding.recogniser.lists import are_baskets
 from streamclust.encoding.roles import Roles
 from streamclust.encoding.screening import HEAD_ROWS
 from streamclust.encoding.stream import RowStream
-from streamclust.engine.advice import WRONG_SHAPE
 from streamclust.engine.loop import log
 from streamclust.engine.predict import grouped
-from streamclust.engine.screen import first_roles, screen_head
+from streamclust.engine.screen import first_roles, give_roles
 from streamclust.errors import InputError
 from streamclust.methods.registry import method_class
 from streamclust.runtime.control import Control
@@ -107,8 +106,8 @@ class Preview:
     rows: list[tuple[dict[str, object], list[str]]] = field(default_factory=list)
 
     def notice(self, message: str) -> None:
-        """Keep what the roles and the suggested options do not say already."""
-        if not message.startswith((WRONG_SHAPE, "Left out ", "Used as ", "Numbers used as ")):
+        """Keep what the roles do not say already."""
+        if not message.startswith(("Left out ", "Used as ", "Numbers used as ")):
             self.notes.append(message)
 
 
@@ -202,7 +201,7 @@ def _read(found: Preview, sample: _Sample, control: Control) -> None:
     with RowStream(
         sample, roles, resources.memory, control, skip_null_keys=source.skip_null_keys
     ) as stream:
-        screen_head(found, stream, None, sample)
+        give_roles(found, stream, None, sample)
         encoder, parts = stream.encoder, iter(stream)
         if roles.lines:
             encoder = Encoder(replace(roles, lines=False), resources.memory)

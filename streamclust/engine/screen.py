@@ -99,12 +99,16 @@ def roles_for(context: Context, cursor: Cursor, before: Roles | None) -> Roles:
     return roles
 
 
-def screen_head(context: Reading, stream: RowStream, before: Roles | None, cursor: Cursor) -> None:
-    """Judge the columns on the first rows."""
-    roles, source = stream.roles, context.source
+def screen_head(context: Context, stream: RowStream, before: Roles | None, cursor: Cursor) -> None:
+    """Judge the shape and the columns on the first rows."""
     if before is None:
-        for remark in advice.doubt_shape(source, stream, cursor, context.resources.scratch):
+        for remark in advice.doubt_shape(context.source, stream, cursor, context.resources.scratch):
             context.notice(remark)
+    give_roles(context, stream, before, cursor)
+
+
+def give_roles(context: Reading, stream: RowStream, before: Roles | None, cursor: Cursor) -> None:
+    roles, source = stream.roles, context.source
     settled = _follow(roles, before) if before else set()
     keep = bool(source.columns) if roles.wide else roles.mixed
     if keep and not roles.mixed:
