@@ -12,12 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from streamclust.encoding import screening
 from streamclust.encoding.head import Head
 from streamclust.encoding.values import Array, decoded
 from streamclust.runtime.arrays import is_list, value_type
 
-#: So many rows are looked at, or of a wide table as many as have so many cells.
-ROWS, _CELLS, _LEAST_ROWS = 20_000, 200_000, 40
+#: Of a wide table or one of long texts, fewer rows are looked at than give columns their roles.
+_CELLS, _LEAST_ROWS = 200_000, 40
 _BYTES = 4 << 20
 #: Of a column's different values, so many say what they all are like.
 _TELLING = 200
@@ -138,7 +139,7 @@ class Glimpse:
 
 
 def rows_wanted(columns: int) -> int:
-    return max(_LEAST_ROWS, min(ROWS, _CELLS // max(1, columns)))
+    return min(screening.HEAD_ROWS, max(_LEAST_ROWS, _CELLS // max(1, columns)))
 
 
 def _rows_that_fit(head: Head) -> int:

@@ -53,7 +53,7 @@ def hold_items(columns: Sequence[Column], *, named: bool = False) -> bool:
         both = (one >= 0) & (other >= 0)
         met += int((one[both] == other[both]).sum())
         these, those = (np.bincount(own[both], minlength=len(homes)) for own in (one, other))
-        expected += these @ those / max(1, int(both.sum()))
+        expected += int(these @ those) / max(1, int(both.sum()))
     # Somebody may buy two of a kind, so among many things a name is evidence enough.
     return met <= expected / 4 or (named and len(homes) > 12 and met <= 0.3 * len(cells))
 
