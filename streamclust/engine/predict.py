@@ -110,7 +110,8 @@ def _spilled(
 
 def _as_fitted(source: Source, model: ModelState) -> Source:
     """Read a text file in the form of the one that was fitted, unless told otherwise."""
-    source = source._as_before(model.settings, model.roles.wide)
+    in_columns = model.roles.wide or (model.roles.matrix and isinstance(source.data, np.ndarray))
+    source = source._as_before(model.settings, in_columns)
     if not source._is_text:
         return as_table(source) if model.roles.wide else source
     if not (source.header_rows or source.no_header) and model.settings.get("header_rows"):

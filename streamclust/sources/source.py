@@ -226,7 +226,9 @@ class Source:
         else:
             # Saying of a list of baskets that it holds baskets does no harm.
             self._refuse_text_options(replace(text, baskets=False))
-            wide = False if self.baskets or self.item == BASKET_COLUMN else self._wide
+            wide = (
+                False if self.baskets or self.item == BASKET_COLUMN else self.matrix or self._wide
+            )
             cursor = self.data if isinstance(self.data, Cursor) else open_memory(self.data, wide)
         if self.table:
             raise InputError(f"--table needs a database, and {cursor.name} is not one.")

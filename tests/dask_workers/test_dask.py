@@ -14,6 +14,7 @@ import streamclust as sc
 from bench.datasets import big_mushroom
 from bench.local_dask import local_cluster
 from streamclust.engine.dask.scan import wave_size
+from tests.encoding.test_shapes import shape
 from tests.halting import go_on, halted
 from tests.jobs import (
     Impatient,
@@ -220,3 +221,16 @@ def test_workers_filter_and_count_the_rows_they_skip(clients, tmp_path, caplog):
     caplog.clear()
     assert job.model.predict(source, scheduler=clients[1]).read_all()["id"].to_pylist() == wanted
     assert "skipped 25 rows" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["json", "amounts", "columns"])
+def test_workers_read_other_shapes(tmp_path, clients, name):
+    table, options = shape(name)
+    folder = in_files(tmp_path / "rows", table, 3)
+    source = sc.Source(folder, key="id", attributes=["country", "spend"], missing="FR", **options)
+    alone = fitted(tmp_path / "alone", source, sc.MinCEntropy(clusters=3))
+    shared = fitted(tmp_path / "shared", source, sc.MinCEntropy(clusters=3), scheduler=clients[1])
+    assert [c.occ for c in shared.model.clusters] == [c.occ for c in alone.model.clusters]
+    assert shared.status().warnings == alone.status().warnings
+    labels = shared.model.predict(folder, scheduler=clients[1]).read_all()
+    assert labels == alone.model.predict(folder).read_all()

@@ -9,12 +9,13 @@ from contextlib import closing
 import numpy as np
 import pyarrow as pa
 import pytest
+from sklearn.metrics import adjusted_rand_score
 
 import streamclust as sc
 from streamclust.cli import main
 from streamclust.encoding import lists, matrix
 from streamclust.encoding.lists import ListForm
-from tests.jobs import Impatient, InBatches, by_key, fitted, parquet
+from tests.jobs import Impatient, InBatches, by_key, clusters_of, fitted, parquet
 
 GROUPS = [
     ["green tea", "milk", "jam", "scones", "café", "sugar"],
@@ -117,7 +118,9 @@ def test_predict_takes_the_fitted_shape_or_any_other(name):
 
 def test_numbers_are_attributes_in_every_shape():
     found = [
-        read(table, sc.MinCEntropy(clusters=3), key="id", attributes=["country", "spend"], **options)
+        read(
+            table, sc.MinCEntropy(clusters=3), key="id", attributes=["country", "spend"], **options
+        )
         for table, options in map(shape, ["list", "lines", "amounts", "columns"])
     ]
     assert len({tuple(each.labels) for each in found}) == 1
@@ -339,3 +342,26 @@ def test_a_missing_value_that_no_cell_equals_is_warned_of(caplog):
     assert set(occurrences(model)) == {"x=a", "x=b", "x=NAME", "y=1", "y=2"}
     assert "'NA', so it had no effect" in caplog.text
     assert "'?'" not in caplog.text
+
+
+@pytest.mark.parametrize(("own", "telling"), [(0.0, True), (0.5, False)])
+def test_neither_many_items_nor_few_attributes_drown_the_other(tmp_path, own, telling):
+    rng = np.random.default_rng(1)
+    groups, items = rng.integers(3, size=450), rng.integers(600, size=(450, 50))
+    items = np.where(rng.random(items.shape) < own, items // 3 * 3 + groups[:, None], items)
+    to, spend = (groups, groups) if telling else rng.integers(3, size=(2, 450))
+    columns = {"to": np.array(["UK", "FR", "DE"])[to], "spend": 4 * spend + rng.normal(size=450)}
+    table = pa.table({"items": items.tolist()} | columns)
+    source = sc.Source(table, item="items", attributes=list(columns))
+    job = fitted(tmp_path, source, sc.MinCEntropy(clusters=3))
+    assert adjusted_rand_score(groups, clusters_of(job)) > 0.9
+    assert adjusted_rand_score(groups, job.model.predict(table).read_all()["cluster"]) > 0.9
+    source = sc.Source(table[10:], item="items", attributes=list(columns))
+    job = fitted(tmp_path, source, sc.MinCEntropy(clusters=3))
+    assert adjusted_rand_score(groups[10:], clusters_of(job)) > 0.9
+
+
+def test_an_array_may_be_a_matrix():
+    model = read(np.array([[2, 0, 1], [0, 0, 3]]), matrix=True).model
+    assert occurrences(model) == {"c0": 1, "c2": 2}
+    assert model.predict(np.array([[0, 0, 5]])).read_all()["score"][0].as_py() == 1

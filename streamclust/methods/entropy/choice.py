@@ -111,7 +111,10 @@ def _ladder(top: int) -> list[int]:
 
 
 class Chooser:
-    def __init__(self, data: Dataset, sample: Sample, seed: int, starts: int | None) -> None:
+    def __init__(
+        self, data: Dataset, sample: Sample, seed: int, starts: int | None, name: str = "mixture"
+    ) -> None:
+        self._name = name
         self._data, self._sample, self._seed, self._starts = data, sample, seed, starts
         self._folds: list[_Fold] = []
 
@@ -121,6 +124,13 @@ class Chooser:
             return np.zeros(len(self._sample), np.int32)
         self._survey(FULL_REACH)
         return self._folds[0].labels(self._levelled())
+
+    def finds_groups(self, nats: float) -> bool:
+        """Whether the rows have any that gain so much more than they must."""
+        if len(self._sample) < _FOLDS:
+            return False
+        self._survey(1)
+        return self._has_structure(_LEAST_GAIN + nats)
 
     def choose(self, most: int) -> Choice:
         sample = self._sample
@@ -152,7 +162,7 @@ class Chooser:
 
     def _descend(self, name: str, ladder: list[int], *, afresh: bool) -> None:
         tasks = {
-            f"mixture {name} {ladder[0]} fold {n}": fold.descend(
+            f"{self._name} {name} {ladder[0]} fold {n}": fold.descend(
                 ladder, np.random.default_rng([self._seed, 1, n]) if afresh else None
             )
             for n, fold in enumerate(self._folds)
@@ -204,13 +214,14 @@ class Chooser:
                 return k
         return 0
 
-    def _has_structure(self) -> bool:
+    def _has_structure(self, margin: float = _LEAST_GAIN) -> bool:
         """Whether some clusters explain more than the lengths and shapes of the rows would."""
-        gains, fold, margin = self._gains(), self._folds[0], _LEAST_GAIN
+        gains, fold = self._gains(), self._folds[0]
         if np.ptp(self._sample.rows.lengths) and not self._data.layout.columns:
             # An item counts once in a row, so popular items are a smaller share of long rows.
             by_length = self._data.step(
-                "mixture by length", lambda: np.concatenate([f.by_length() for f in self._folds])
+                f"{self._name} by length",
+                lambda: np.concatenate([f.by_length() for f in self._folds]),
             )
             margin += 2 * max(0.0, float(np.mean(by_length - self._fits(1))))
         even = _EVEN_SPREAD if len(self._sample.scale) else 0

@@ -17,6 +17,7 @@ from streamclust._ext.rows import Rows
 from streamclust._ext.shannon import information
 from streamclust.methods.base import NO_CLUSTER, UNPLACED, Labels, Learner, RowLayout, State
 from streamclust.methods.entropy import wording
+from streamclust.methods.entropy.balance import Balance
 from streamclust.methods.entropy.numbers import GRID, Floats, Normals, Scale, Standard
 from streamclust.methods.entropy.table import Table
 
@@ -30,6 +31,7 @@ class MixtureLearner(Learner):
     smoothing     the imagined occurrences that each cluster starts with
     by_size       whether a large cluster is likelier than a small one, before a row is seen
     margin        the nats that a row must gain to move
+    balance       how many of a list's items count as one attribute, if more than one
     carrying      whether the table is for `adopt`, and not for a scan
     born, retired the slots that a refresh opened and closed
     and what `wording` tells of. `state.arrays` holds the table only while a scan is under way.
@@ -45,7 +47,8 @@ class MixtureLearner(Learner):
         self._sums = np.zeros((features.slots, len(self.scale), 3), np.int64)
         self._sums += arrays.get("sums", 0)
         table = {k.removeprefix(_TABLE): v for k, v in arrays.items() if k.startswith(_TABLE)}
-        self._table = Table(table) if table else None
+        self.balance = Balance(self._values.get("balance", 1), layout.listed)
+        self._table = Table(table, self.balance) if table else None
         #: Whether the table is no longer that of the features.
         self._fixed = bool(table)
 
@@ -74,7 +77,7 @@ class MixtureLearner(Learner):
     def table(self) -> Table:
         if self._table is None:
             smoothing, by_size = self._values["smoothing"], self._values["by_size"]
-            self._table = Table.of(self.features, self.normals(), smoothing, by_size)
+            self._table = Table.of(self.features, self.normals(), smoothing, by_size, self.balance)
         return self._table
 
     def _fix_table(self) -> Table:

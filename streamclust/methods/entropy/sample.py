@@ -8,6 +8,7 @@ from streamclust._ext.mixture import log
 from streamclust._ext.rows import Rows
 from streamclust._ext.soft import Soft, Weighted
 from streamclust.methods.base import Labels
+from streamclust.methods.entropy.balance import Balance
 from streamclust.methods.entropy.numbers import UNRELATED, Floats, Normals, Scale, can_correlate
 from streamclust.methods.entropy.table import priors
 
@@ -37,8 +38,8 @@ def smoothing_for(distinct: Floats, sizes: Floats, items: int) -> float:
 class Sample:
     """Rows in random order, to be put in up to so many `clusters`."""
 
-    def __init__(self, rows: Rows, scale: Scale, clusters: int) -> None:
-        self.rows, self.scale, self.clusters = rows, scale, clusters
+    def __init__(self, rows: Rows, scale: Scale, clusters: int, balance: Balance) -> None:
+        self.rows, self.scale, self.clusters, self.balance = rows, scale, clusters, balance
         used, counts = np.unique(rows.items, return_counts=True)
         # An item of a single row links it to no other.
         kept = min(int(np.sum(counts > 1)), max(_LEAST_ITEMS, _CELLS // clusters))
@@ -56,15 +57,16 @@ class Sample:
         return len(self.rows)
 
     def part(self, indices: NDArray[np.intp]) -> "Sample":
-        return Sample(self.rows.take(indices), self.scale, self.clusters)
+        return Sample(self.rows.take(indices), self.scale, self.clusters, self.balance)
 
     def weighted(self, rows: Rows) -> Weighted:
         """Any rows of the table, as this sample's mixtures take them."""
-        places = np.searchsorted(self.items, rows.items)
-        known = np.append(self.items, -1)[places] == rows.items
-        own = Rows(np.concatenate([[0], np.cumsum(known)])[rows.offsets], places[known])
+        counted = self.balance(rows)
+        places = np.searchsorted(self.items, counted.items)
+        known = np.append(self.items, -1)[places] == counted.items
+        own = Rows(np.concatenate([[0], np.cumsum(known)])[counted.offsets], places[known])
         weights = np.minimum(1, self._longest / np.maximum(rows.lengths, 1))
-        return Weighted(own, self.scale(rows), weights)
+        return Weighted(own, self.scale(rows), weights / self.balance.items)
 
     def kinds(self) -> NDArray[np.intp]:
         """For each row, the position of the first row that equals it."""

@@ -9,6 +9,7 @@ from streamclust._ext.rows import Rows
 from streamclust.errors import InputError
 from streamclust.methods.base import Dataset, Labels, Learner, Previous, RowLayout, State
 from streamclust.methods.entropy import refresh, search
+from streamclust.methods.entropy.balance import Balance, most_for_one
 from streamclust.methods.entropy.choice import FULL_REACH, Chooser
 from streamclust.methods.entropy.learner import MixtureLearner
 from streamclust.methods.entropy.numbers import UNRELATED, Scale
@@ -22,17 +23,42 @@ from streamclust.methods.shared.sample import draw, without_gaps
 _MARGIN = 0.02
 # At a refresh it must be e times likelier, so that doubtful rows stay put from night to night.
 _MARGIN_AT_REFRESH = 1.0
+# Once discounted, the groups of items must still gain these nats a row: about what an attribute can.
+_PLAIN = 1.0
 
 
 def first(data: Dataset, settings: Settings) -> Learner:
-    return _afresh(data, settings, _drawn(data, settings.clusters), first_slot=0)
+    sample = _balanced(data, _drawn(data, settings.clusters), settings.seed)
+    return _afresh(data, settings, sample, first_slot=0)
+
+
+def _balanced(data: Dataset, sample: Sample, seed: int) -> Sample:
+    """With a list's items discounted, but not so far that groups which they show are faint."""
+    rows, listed = sample.rows, data.layout.listed
+    items = most_for_one(rows, listed)
+    if listed is None or items == 1:
+        return sample
+    own = listed[rows.items]
+    alone = Rows(np.concatenate([[0], np.cumsum(own)])[rows.offsets], rows.items[own])
+    alone = alone.take(np.flatnonzero(alone.lengths))
+
+    def show_groups(items: int) -> bool:
+        bare = Sample(alone, Scale.fit(alone), sample.clusters, Balance(items, listed))
+        return Chooser(data, bare, seed, 1, f"items at {items}").finds_groups(
+            _PLAIN if items > 1 else 0
+        )
+
+    if not show_groups(items) and show_groups(1):
+        while (items := items // 2) > 1 and not show_groups(items):
+            pass
+    return Sample(rows, sample.scale, sample.clusters, Balance(items, listed))
 
 
 def refreshed(data: Dataset, settings: Settings, previous: Previous) -> Learner:
     old, k = _as_mixture(previous.learner), settings.clusters
     before, slots = old.state().values, old.features.slots
     # The scale stays as it was first set, so that the old clusters keep their meaning.
-    sample = _drawn(data, k, old.scale)
+    sample = _drawn(data, k, old.scale, old.balance.items)
     occupied = int(np.count_nonzero(old.features.n))
     groups = Chooser(data, sample, settings.seed, starts=1).groups()
     changes = refresh.changes(data, sample, previous, old, groups, k or settings.most)
@@ -56,7 +82,7 @@ def _as_mixture(learner: Learner) -> MixtureLearner:
     return MixtureLearner(RowLayout(features.items), features, State(values, arrays))
 
 
-def _drawn(data: Dataset, k: int | None, scale: Scale | None = None) -> Sample:
+def _drawn(data: Dataset, k: int | None, scale: Scale | None = None, items: int = 1) -> Sample:
     """A sample for `k` clusters, or to choose their number. It gives the scale, if none is."""
     rows = draw(data, k, as_vectors=False)
     scale = Scale.fit(rows) if scale is None else scale
@@ -65,7 +91,8 @@ def _drawn(data: Dataset, k: int | None, scale: Scale | None = None) -> Sample:
         raise InputError(
             "No row has a value to cluster by. Check --columns, --missing and --min-support."
         )
-    return Sample(rows, scale, max(FULL_REACH, k + search.spare_for(k) if k else 0))
+    balance = Balance(items, data.layout.listed)
+    return Sample(rows, scale, max(FULL_REACH, k + search.spare_for(k) if k else 0), balance)
 
 
 def _afresh(data: Dataset, settings: Settings, sample: Sample, first_slot: int) -> Learner:
@@ -94,7 +121,9 @@ def _guided(
 ) -> Learner:
     """A learner that begins by placing rows in the clusters of the sample's `labels`."""
     layout, mixture = data.layout, Mixture(sample, labels, slots)
-    values = values | {"smoothing": mixture.kernel.smoothing, "sample_rows": len(sample)}
+    items = sample.balance.items
+    values = values | {"smoothing": mixture.kernel.smoothing * items, "sample_rows": len(sample)}
+    values |= {"balance": items} if items > 1 else {}
     arrays = sample.scale.arrays() | {"correlations": mixture.correlations}
     features = Features(layout.items, slots, layout.memory)
     guide = MixtureLearner(layout, features, State(values, arrays))

@@ -13,6 +13,7 @@ from streamclust._ext.mixture import log
 from streamclust._ext.placing import Scorer, tabulate
 from streamclust._ext.rows import Rows
 from streamclust.methods.base import Labels
+from streamclust.methods.entropy.balance import EVEN, Balance
 from streamclust.methods.entropy.numbers import Floats, Normals, Standard
 from streamclust.runtime.threads import in_thread
 
@@ -35,24 +36,35 @@ def priors(sizes: Floats, by_size: bool) -> NDArray[np.float32]:
 
 
 class Table:
-    def __init__(self, arrays: Mapping[str, NDArray[Any]]) -> None:
+    def __init__(self, arrays: Mapping[str, NDArray[Any]], balance: Balance) -> None:
         #: All that it takes to make the table again.
         self.arrays = arrays
         self._scorer = Scorer(arrays, Normals(arrays["normals"], arrays["links"]))
+        self._balance = balance
         self._stride = len(arrays["priors"])
 
     @classmethod
-    def of(cls, features: Features, normals: Normals, smoothing: float, by_size: bool) -> "Table":
+    def of(
+        cls,
+        features: Features,
+        normals: Normals,
+        smoothing: float,
+        by_size: bool,
+        balance: Balance = EVEN,
+    ) -> "Table":
         line = priors(features.n.astype(np.float64), by_size)
         least = 0 if features.items * len(line) <= _CELLS else len(line) // _SHARE_FOR_LINE
         rest = {"priors": line, "normals": normals.tables, "links": normals.links}
-        return cls(tabulate(features, smoothing, least) | rest)
+        arrays = tabulate(features, smoothing, least)
+        for name in ("floors", "lines", "gains") if balance.items > 1 else ():
+            arrays[name] /= balance.items
+        return cls(arrays | rest, balance)
 
     def place(
         self, rows: Rows, numbers: Standard, labels: Labels, margin: float = 0, threads: int = 1
     ) -> Labels:
         """Each row's best cluster, or its label's if the best is within `margin` nats of that."""
-        labels = labels.copy()
+        labels, rows = labels.copy(), self._balance(rows)
         work = (rows.items.size + numbers.size + len(rows)) * self._stride
         parts = max(1, min(threads, work // _WORTH_A_THREAD))
         own, *others = (
@@ -67,4 +79,4 @@ class Table:
 
     def scores(self, rows: Rows, numbers: Standard) -> NDArray[np.float32]:
         """[row, cluster]: the log of the chance that the row is of the cluster, plus a constant."""
-        return self._scorer.scores(rows, numbers)
+        return self._scorer.scores(self._balance(rows), numbers)
