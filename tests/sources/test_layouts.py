@@ -39,6 +39,8 @@ def file(tmp_path):
         (MONKEY, TICKS, None, ["Respondent ID", "Cook?", *OPTIONS]),
         (MONKEY, TICKS, 2, ["Respondent ID", "Cook?", *OPTIONS]),
         ("Our survey\n\n" + MONKEY, TICKS, None, ["Respondent ID", "Cook?", *OPTIONS]),
+        (MONKEY.upper(), TICKS[1:], None, ["RESPONDENT ID", "COOK?", *map(str.upper, OPTIONS)]),
+        ("Our survey\nBy: us\n" + MONKEY, TICKS, None, ["Respondent ID", "Cook?", *OPTIONS]),
         ("No,Cook?,Own?,,\n,,Kettle,Drill,Dog\n", TICKS, None, ["No", "Cook?", *OPTIONS]),
         (
             "Respondent ID,Rate,,,\n,a,b,c,c\n",

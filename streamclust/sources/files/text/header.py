@@ -109,7 +109,9 @@ def _find_header(sample: Sample, rows: Sequence[Row], options: TextOptions) -> t
     if options.no_header or height == 1 or not (height or options.discerning):
         return titles, 1
     # The upper rows of a header have gaps, so they may have been taken for titles.
-    for start in range(titles + 1):
+    width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+    full = (at for at, row in enumerate(rows) if len(row.cells) == width and len(row.filled) > 2)
+    for start in range(max(titles, min(next(full, 0), MOST_TITLE_LINES)) + 1):
         if found := survey_rows(rows[start:]):
             if not height:
                 sample.notices.inform(

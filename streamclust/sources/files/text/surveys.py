@@ -9,7 +9,7 @@ from streamclust.sources.files.text.sample import Row, is_number
 
 IMPORT_ID = re.compile(r"""\{\s*["']+ImportId["']+\s*:""")
 #: What SurveyMonkey writes under a question that has one column.
-_PLACEHOLDERS = ("Response", "Open-Ended Response")
+_PLACEHOLDERS = ("response", "open-ended response")
 _RESPONDENT = ("respondentid", "responseid")
 _QUALTRICS = {*_RESPONDENT, "startdate", "enddate", "recordeddate", "ipaddress", "finished"}
 
@@ -43,20 +43,24 @@ def _has_questions(top: Sequence[str], second: Sequence[str], below: list[list[s
 
 def _has_options(top: Sequence[str], second: Sequence[str], below: list[list[str]]) -> bool:
     """SurveyMonkey: questions, and under them their options, but nothing under the respondent."""
-    if not top[0] or second[0] or len(below[0]) < max(map(len, below)):
-        return False
     columns = list(zip([*top, *[""] * len(second)], second, below, strict=False))
-    marks = sum(cell in _PLACEHOLDERS and cell not in values for _, cell, values in columns)
-    spanned = [(cell, values) for name, cell, values in columns if not name and (cell or values)]
-    is_known = _bare(top[0]) in _RESPONDENT
-    if not all(cell for cell, _ in spanned):
+    spanned = [cell for name, cell, values in columns if not name and (cell or values)]
+    if not top[0] or not all(spanned):
         return False
+    most = max(map(len, below))
+    anchors = [name for name, cell, values in columns if not cell and 2 * len(values) >= most]
+    marks = sum(_is_placeholder(cell) and cell not in values for _, cell, values in columns)
+    if any(_bare(name) in _RESPONDENT for name in anchors):
+        return bool(marks or spanned)
     if marks:
-        return is_known or marks > 1 or bool(spanned)
-    if is_known or not spanned:
-        return bool(spanned)
+        return bool(spanned) or (marks > 1 and bool(anchors))
     labels = [(cell, values) for _, cell, values in columns if cell]
-    return len(below[0]) >= 5 and len(spanned) > 1 and all(_is_label(*each) for each in labels)
+    is_ample = most >= 5 and len(spanned) > 1 and top[0] in anchors
+    return is_ample and all(_is_label(*each) for each in labels)
+
+
+def _is_placeholder(cell: str) -> bool:
+    return cell.casefold() in _PLACEHOLDERS
 
 
 def _is_label(cell: str, values: Sequence[str]) -> bool:
@@ -89,7 +93,7 @@ def joined_names(header: Sequence[Sequence[str]]) -> tuple[str, ...]:
             continue
         left = [*left[:first], *column[first:]]
         parts = [cell for cell in left if cell and not IMPORT_ID.match(cell)]
-        parts[1:] = [cell for cell in parts[1:] if cell not in _PLACEHOLDERS]
+        parts[1:] = [cell for cell in parts[1:] if not _is_placeholder(cell)]
         if is_complete and tops[column[0]] == 1:
             del parts[1:]
         name = stem = " ".join(" - ".join(dict.fromkeys(parts)).split())
