@@ -64,6 +64,11 @@ def test_a_fit_warns_once_with_arguments_that_work(name, cli, tmp_path):
     assert cli(*fit, *arguments, "--restart").status == 0
 
 
+def test_the_warning_for_data_in_memory_gives_keywords(caplog):
+    sc.cluster(pa.table(SHAPED["lines"][0]), sc.Clope(1.2), max_scans=1)
+    assert "cluster(data, key=['OrderID'], item=['ProductName'])" in caplog.messages[0]
+
+
 @pytest.mark.parametrize("name", PLAIN)
 def test_a_plain_table_raises_no_alarm(name, tmp_path):
     found = sc.inspect(as_csv(tmp_path / "a.csv", PLAIN[name]))

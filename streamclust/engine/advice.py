@@ -43,12 +43,13 @@ def _warning(advice: Advice, source: Source) -> str:
     options = advice.options.items()
     add = {n: v for n, v in options if v and as_names(v) != as_names(getattr(source, n))}
     drop = [flag(name) for name, value in options if getattr(source, name) and not value]
-    keys = {"key": source.key} if "item" in add else {}
+    keys = {"key": [*source.key]} if "item" in add else {}
     how = shell_line(arguments_for(keys | add)) + f" and without {' or '.join(drop)}" * bool(drop)
-    return (
-        f"{WRONG_SHAPE} {advice.seen}. To read them so, run with {how} (in a new job, or with "
-        "--restart)."
-    )
+    said = f"{WRONG_SHAPE} {advice.seen}. To read them so, run with {how}"
+    if source._location() is not None:
+        return f"{said} (in a new job, or with --restart)."
+    keywords = ", ".join(f"{name}={value!r}" for name, value in (keys | add).items() if value)
+    return f"{said}, as in streamclust.cluster(data, {keywords})."
 
 
 def arguments_for(options: Mapping[str, Any]) -> list[str]:

@@ -38,7 +38,7 @@ def test_lines_give_the_labels_of_the_list_column(
 def test_lists_written_as_text_do_not_pass_silently_for_single_items(tmp_path):
     table = pa.table({"id": [1, 2, 3], "sku": ["{tea,milk}", "{saw}", "{tea,sugar}"]})
     job = fitted(tmp_path, sc.Source(table, key="id", item="sku"))
-    assert "each basket is one whole value of 'sku'" in job.status().warnings[0]
+    assert "run with --split sku" in job.status().warnings[0]
 
 
 def test_grouping_goes_on_after_each_pause(tmp_path, monkeypatch):
