@@ -23,7 +23,7 @@ from streamclust.methods.shared.sample import draw, without_gaps
 _MARGIN = 0.02
 # At a refresh it must be e times likelier, so that doubtful rows stay put from night to night.
 _MARGIN_AT_REFRESH = 1.0
-# Once discounted, the groups of items must still gain these nats a row: about what an attribute can.
+# Once discounted, the items' groups must still gain these nats a row, as an attribute can.
 _PLAIN = 1.0
 
 
