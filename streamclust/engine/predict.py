@@ -108,7 +108,9 @@ def _spilled(
 
 def _as_fitted(source: Source, model: ModelState) -> Source:
     """Read a text file in the form of the one that was fitted, unless told otherwise."""
-    source = source._as_before(model.settings, model.roles.wide)
+    # Rows without column names can stand only for a table whose columns are c0, c1 and so on.
+    is_numbered = all(name[1:].isdigit() for name in model.roles.item_columns + model.roles.numeric)
+    source = source._as_before(model.settings, model.roles.wide and is_numbered)
     if not source._is_text:
         return source
     if not (source.header_rows or source.no_header) and model.settings.get("header_rows"):

@@ -39,7 +39,7 @@ def here(tmp_path, monkeypatch):
         ("shop.parquet --item id --key id", "both --key and --item"),
         ("shop.parquet --exclude id,colour", "No column .* is left"),
         ("shop.parquet --columns id --exclude colour", "not both"),
-        ("shop.parquet --table orders", "need a database"),
+        ("shop.parquet --table orders", "needs a database"),
         *(
             (f"shop.parquet -r {r}", "positive finite number")
             for r in ("0", "-1", "nan", "inf", "-inf", "2,6")
