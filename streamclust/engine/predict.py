@@ -111,8 +111,11 @@ def _spilled(
 
 def _as_fitted(source: Source, model: ModelState) -> Source:
     """Read a text file in the form of the one that was fitted, unless told otherwise."""
-    in_columns = model.roles.wide or (model.roles.matrix and isinstance(source.data, np.ndarray))
-    source = source._as_before(model.settings, in_columns)
+    # Rows without column names can stand only for a table whose columns are c0, c1 and so on.
+    roles = model.roles
+    used = roles.basket_columns + roles.item_columns + roles.numeric
+    is_table = roles.wide or (roles.matrix and isinstance(source.data, np.ndarray))
+    source = source._as_before(model.settings, is_table and all(n[1:].isdigit() for n in used))
     if not source._is_text:
         return as_table(source) if model.roles.wide else source
     if not (source.header_rows or source.no_header) and model.settings.get("header_rows"):
