@@ -10,6 +10,8 @@ from streamclust.encoding.encoder import Encoder
 from streamclust.encoding.keys import SKIPPED, skipped_notice
 from streamclust.encoding.lines import group_lines
 from streamclust.encoding.roles import Roles
+from streamclust.encoding.screening import HEAD_ROWS
+from streamclust.encoding.shapes import settle_lists
 from streamclust.encoding.stream import RowStream
 from streamclust.engine.context import Context, blaming_rows, roles_used
 from streamclust.engine.loop import log
@@ -99,9 +101,7 @@ def spool_in_order(
         roles,
         context.options.memory,
         context.control,
-        known=SpoolReader(context.files, spool, roles.columns).items()
-        if spool.vocabulary
-        else None,
+        known=SpoolReader(context.files, spool, roles.places).items() if spool.vocabulary else None,
         position=start if run.read.position is None else run.read.position,
         rows=run.rows_read,
         keep=keep,
@@ -121,6 +121,9 @@ def spool_in_order(
             screen_head(context, stream, before, cursor)
         elif not stream.rows:  # an append, whose rows may be written another way
             stream.settle(roles, context.source.decimal, context.resources.scratch)
+            head = stream.head(HEAD_ROWS if roles.split else 0, context.resources.scratch)
+            for remark in settle_lists(roles, head, roles):
+                context.notice(remark)
         try:
             for part in stream:
                 writer.add(part)
@@ -142,7 +145,13 @@ def group(context: Context) -> None:
         encoder = Encoder(replace(roles_used(run), lines=False), context.options.memory, known)
         done = run.new_rows
         baskets = group_lines(
-            staged.lines, staged.items(), encoder, context.resources, context.control, done
+            staged.lines,
+            staged.items(),
+            encoder,
+            context.resources,
+            context.control,
+            context.notice,
+            done,
         )
 
         def save() -> None:
@@ -160,6 +169,6 @@ def group(context: Context) -> None:
             context.notice(
                 f"No two lines have the same key, so each basket is one whole value of "
                 f"{encoder.roles.item!r}. Check --key; and if the values are lists written as "
-                "text, split them into a list column or into lines first."
+                "text, name the column with --split too."
             )
     run.at.lines = None

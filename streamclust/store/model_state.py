@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from streamclust._ext.features import Features
 from streamclust.encoding.encoder import narrow
-from streamclust.encoding.items import UNKNOWN, Items
+from streamclust.encoding.items import BASKET, UNKNOWN, Items
 from streamclust.encoding.projection import Codebook
 from streamclust.encoding.roles import Roles
 from streamclust.errors import InputError
@@ -27,10 +27,13 @@ _STATE = "state."
 
 def layout_of(codebook: Codebook, resources: Resources) -> RowLayout:
     items = codebook.items
+    columns = () if codebook.lists else items.columns
+    in_lists = np.isin(items.columns or [BASKET], codebook.lists)
     return RowLayout(
         items=len(items),
-        columns=items.columns,
-        column_of=items.column_of if items.columns else None,
+        columns=columns,
+        column_of=items.column_of if columns else None,
+        listed=in_lists[items.column_of] if codebook.lists else None,
         numbers=codebook.numeric,
         given=tuple((name, len(classes)) for name, classes in codebook.classes.items()),
         memory=resources.for_features,
@@ -57,7 +60,8 @@ class ModelState:
             "columns": codebook.items.columns,
             "space": {
                 name: getattr(codebook, name) for name in ("bins", "numeric", "classes", "pruned")
-            },
+            }
+            | ({"lists": codebook.lists} if codebook.lists else {}),
             "state": state.values,
         }
         items, counts = features.entries()[1:]
