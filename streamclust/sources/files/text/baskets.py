@@ -94,7 +94,7 @@ def basket_layout(sample: Sample, options: TextOptions, usual: str | None) -> Ba
     if options.delimiter and not is_split and any(each in sample.text for each in DELIMITERS):
         message = "No basket at the start of %s holds the delimiter %r. Check --delimiter."
         sample.notices.warn(message, sample.path, options.delimiter)
-    if not (options.no_header or options.header_rows) and len(rows) > 1 and _is_heading(rows):
+    if not (options.no_header or options.header_rows) and len(rows) > 1 and is_heading(rows):
         sample.notices.warn(
             "Line %d of %s is read as a basket, but may be a header or a title (%s). "
             "If it is, remove it or add --header-rows 1; if not, --no-header says so.",
@@ -152,7 +152,7 @@ def _all_in_use(row: Row, others: Sequence[Row]) -> bool:
     return all(map(is_number, items)) or any(items.intersection(other.cells) for other in others)
 
 
-def _is_heading(rows: Sequence[Row]) -> bool:
+def is_heading(rows: Sequence[Row]) -> bool:
     first, body = rows[0], rows[1:]
     if _all_in_use(first, body):
         return False
