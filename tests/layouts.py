@@ -110,6 +110,7 @@ def generated(rows=ROWS, seed=0):
             "--item first,second,third,fourth,fifth",
         ),
         "flags": (matrix(lambda: True, False), "--matrix"),
+        "letters": (matrix(lambda: "t", "?"), "--matrix"),
         "counts": (customer | matrix(lambda: whole(1, 9), 0), "--key customer --matrix"),
         "spend": (
             customer | matrix(lambda: whole(100, 999) / 100, None) | table(town=town),

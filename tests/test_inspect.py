@@ -101,12 +101,13 @@ def test_a_warning_builds_on_what_was_given(name, given, advice, cli, tmp_path):
     [
         BASKETS,
         [(basket + [""] * 5)[:5] for basket in BASKETS],
+        [["Items"], *BASKETS],
         [basket[:2] for basket in BASKETS],
         [[",".join(basket)] for basket in BASKETS],
         [[" ".join(basket)] for basket in BASKETS],
         [[" ".join(str(GOODS.index(item)) for item in basket)] for basket in BASKETS],
     ],
-    ids=["ragged", "padded", "pairs", "quoted", "spaces", "numbers"],
+    ids=["ragged", "padded", "headed", "pairs", "quoted", "spaces", "numbers"],
 )
 def test_a_basket_file(lines, cli, tmp_path):
     found, status = follow(cli, written(tmp_path / "a.txt", lines), tmp_path / "job")
@@ -119,6 +120,13 @@ def test_a_missing_header(name, cli, tmp_path):
     path = written(tmp_path / "a.csv", zip(*PLAIN[name].values(), strict=True))
     found, status = follow(cli, path, tmp_path / "job")
     assert (found["suggested"], status["rows"]) == (["--no-header"], ROWS)
+
+
+def test_bare_pairs_of_numbers_are_lines(cli, tmp_path):
+    pairs = [(n, GOODS.index(item)) for n, basket in enumerate(BASKETS) for item in basket]
+    found, status = follow(cli, written(tmp_path / "a.csv", pairs), tmp_path / "job")
+    assert found["suggested"] == ["--key", "c0", "--item", "c1", "--no-header"]
+    assert status["rows"] == ROWS
 
 
 def test_a_row_of_units(cli, tmp_path):

@@ -14,7 +14,7 @@ from streamclust.encoding.encoder import Encoded, Encoder
 from streamclust.encoding.head import Head
 from streamclust.encoding.recogniser import identifier, recognise
 from streamclust.encoding.recogniser.glimpse import Glimpse, rows_wanted
-from streamclust.encoding.recogniser.headers import has_units, starts_with_data
+from streamclust.encoding.recogniser.headers import has_units, heads_baskets, starts_with_data
 from streamclust.encoding.recogniser.lists import are_baskets
 from streamclust.encoding.roles import Roles
 from streamclust.encoding.screening import HEAD_ROWS
@@ -125,6 +125,11 @@ def preview(source: Source, control: Control) -> Preview:
         if source.baskets != sample.source.baskets:
             sample, seen = _Sample(source, control), []
         seen.append(advice.seen)
+    unsaid = source.baskets and not (source.no_header or source.header_rows or source.query)
+    if unsaid and source._is_text and heads_baskets(sample.lines()):
+        source = replace(source, header_rows=1)
+        sample = _Sample(source, control)
+        seen.append("the first line looks like a heading")
     notes = [f"{clause[0].upper()}{clause[1:]}." for clause in seen]
     if not (source.key or sample.primary_key or source.baskets):
         source = _keyed(source, glimpse, sample, notes)

@@ -1,17 +1,21 @@
 """Tells a text file's header from a first line of data, and from rows of units below it."""
 
+import re
 from collections.abc import Sequence
 from itertools import pairwise
 
+from streamclust.sources.files.text.baskets import is_heading
 from streamclust.sources.files.text.misreadings import all_numbers, looks_like_data
 from streamclust.sources.files.text.sample import Row, is_number
 
 Lines = Sequence[Sequence[str]]
 
+_HEADING = re.compile("item|product|article|basket|transaction|goods|tags|sku", re.IGNORECASE)
+
 
 def starts_with_data(lines: Lines) -> bool:
     """The reader warns at any sign of this. To act on it takes more for it than against."""
-    first, *body = (Row(list(cells), at, at + 1) for at, cells in enumerate(lines))
+    first, *body = _rows(lines)
     if not looks_like_data(first, body):
         return False
     numbers = [int(cell) for cell in first.cells if cell.isdecimal()]
@@ -28,6 +32,16 @@ def starts_with_data(lines: Lines) -> bool:
         elif top and len(set(filled)) <= len(filled) / 4:
             votes -= 1
     return votes > 0
+
+
+def heads_baskets(lines: Lines) -> bool:
+    """Whether a basket file's first line is a heading. Any basket may be of rare items."""
+    named = all(_HEADING.search(cell) for cell in lines[0][-1:])
+    return len(lines) > 1 and named and is_heading(_rows(lines))
+
+
+def _rows(lines: Lines) -> list[Row]:
+    return [Row(list(cells), at, at + 1) for at, cells in enumerate(lines)]
 
 
 def _is_near(top: str, below: Sequence[str]) -> bool:

@@ -35,7 +35,8 @@ def order_lines(
     repeating = [c for c in codes if len(c.values) < c.filled]
     keys = [c for c in repeating if c.name in key] if key else repeating
     keys = sorted(keys, key=lambda c: (-_as_key(c), not _in_runs(c), -len(c.values)))
-    items = [c for c in repeating if c.is_word or c.is_named_as_id or names_items(c)]
+    bare_pairs = [c.name for c in columns] == ["c0", "c1"]
+    items = [c for c in repeating if c.is_word or c.is_named_as_id or names_items(c) or bare_pairs]
     items.sort(key=lambda c: (not names_items(c), -len(c.values)))
     for basket, item in product(keys[:_TRIED], items[:_TRIED]):
         declared = bool(key) or {basket.name, item.name} == set(primary_key)

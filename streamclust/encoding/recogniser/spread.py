@@ -11,8 +11,8 @@ from streamclust.encoding.recogniser.glimpse import Column
 from streamclust.encoding.recogniser.lines import names_items
 
 _LEAST_ROWS = 8
-_NOTHING = re.compile(r"[$€£¥]? ?0*[.,]?0+ ?[$€£¥]?|false", re.IGNORECASE)
-_AMOUNT = re.compile(r"[$€£¥]? ?[\d.,]+(e[-+]?\d+)? ?[$€£¥]?|true|x", re.IGNORECASE)
+_NOTHING = re.compile(r"[$€£¥]? ?0*[.,]?0+ ?[$€£¥]?|false|f|no?|\?", re.IGNORECASE)
+_AMOUNT = re.compile(r"[$€£¥]? ?[\d.,]+(e[-+]?\d+)? ?[$€£¥]?|true|t|y(es)?|x", re.IGNORECASE)
 _QUESTION = re.compile(r"(q|question)[ _]?\d.*", re.IGNORECASE)
 
 
@@ -71,6 +71,8 @@ def matrix_columns(columns: Sequence[Column]) -> list[Column]:
     used = [column for column in found if held[column.name]]
     if len(used) < 5 or len(used[0].codes) < _LEAST_ROWS or _QUESTION.fullmatch(used[0].name):
         return []
+    if len(used) < 20 and any({"n", "no"} & {*map(str.lower, c.values)} for c in used):
+        return []  # a short questionnaire
     density, others = np.mean([held[c.name] for c in used]), len(columns) - len(found)
     # Symptoms and grades are often zero too, and there a zero says as much as a one.
     if np.median([len(column.values) for column in used]) <= 5:
