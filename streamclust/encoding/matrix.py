@@ -27,8 +27,9 @@ _YES = rf"^(?:{_SIGNS}[\d.,' ]+(?:[eE][-+]?\d+)?{_UNITS}|(?i:true|t|yes|y|x))$"
 def held(cells: Array, gaps: Sequence[str] = ()) -> NDArray[np.bool_]:
     """Which cells are neither zero, false, empty nor among the `gaps`."""
     if isinstance(cells, pa.DictionaryArray):
-        places = cells.indices.cast(pa.int32()).fill_null(len(cells.dictionary))
-        return np.append(held(cells.dictionary, gaps), False)[places.to_numpy()]
+        indices: Array = cells.indices.cast(pa.int32())
+        places: NDArray[np.int32] = indices.fill_null(len(cells.dictionary)).to_numpy()
+        return np.append(held(cells.dictionary, gaps), False)[places]
     cells = decoded(cells)
     if pa.types.is_boolean(cells.type):
         if "true" in gaps or not len(cells):
@@ -42,7 +43,7 @@ def held(cells: Array, gaps: Sequence[str] = ()) -> NDArray[np.bool_]:
         return bits[cells.offset % 8 :].view(np.bool_)
     if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
         numbers = cells.to_numpy(zero_copy_only=False)
-        found = numbers != 0
+        found: NDArray[np.bool_] = numbers != 0
         if numbers.dtype.kind == "f":
             found &= numbers == numbers
         for gap in gaps:
