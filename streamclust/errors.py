@@ -8,11 +8,10 @@ import re
 _SWITCHES = "append-only|baskets|guard|new-source|no-header|refit|restart"
 _OPTIONS = (
     "bin|categorical|checkpoint-every|clusters|columns|compare|decimal|deletion|delimiter|delta|"
-    "encoding|epsilon|numeric|"
-    "exclude|item|job|kernel|key|landmarks|max-clusters|max-scans|max-sets|max-size|memory|method|"
-    "min-support|missing|objective|output|output-table|output-url|quality-weight|query|rank|"
-    "repulsion|sample-size|scheduler|seed|source|starts|table|threads|thresholds|time-limit|tolerance|"
-    "top|typical|unlike|weights"
+    "encoding|epsilon|exclude|item|job|kernel|key|landmarks|max-clusters|max-scans|max-sets|"
+    "max-size|memory|method|min-support|missing|numeric|objective|output|output-table|output-url|"
+    "quality-weight|query|rank|repulsion|sample-size|scheduler|seed|source|starts|table|threads|"
+    "thresholds|time-limit|tolerance|top|typical|unlike|weights"
 )
 _CHOICES = "gaussian|overlap|shannon|quadratic|distance|successive|auto|point|comma"
 # Quoted text is the user's own, and is matched only to be passed over.
