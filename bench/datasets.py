@@ -64,6 +64,23 @@ def planted_subspaces(rows: int, *, seed: int = 0, part: int = 0) -> pa.Table:
     return pa.table({**table, "segment": segment})
 
 
+def planted_mixed(rows: int, *, segments: int = 8, seed: int = 0, part: int = 0) -> pa.Table:
+    """Numbers `x0` to `x9`, categories `c0` to `c9`, and `segment`.
+
+    A segment's means are drawn with 1.5 times the spread of its rows, in units from 1 to 10**9.
+    The last three numbers are skewed. Half the categories' cells have the segment's value of six.
+    """
+    design, rng = np.random.default_rng(seed), np.random.default_rng([seed, part, 1])
+    means, values = design.normal(0, 1.5, (10, segments)), design.integers(6, size=(10, segments))
+    segment, names, table = rng.integers(segments, size=rows), pa.array(list("abcdef")), {}
+    for j in range(10):
+        number = means[j, segment] + rng.normal(size=rows)
+        table[f"x{j}"] = 10.0**j * (np.exp(number) if j >= 7 else number)
+        cells = np.where(rng.random(rows) < 0.5, values[j, segment], rng.integers(6, size=rows))
+        table[f"c{j}"] = names.take(cells)
+    return pa.table({**table, "segment": segment})
+
+
 def mushrooms(data: Path) -> pa.Table:
     """The public mushroom table, every column as text; `type` is the class."""
     path = data / "mushrooms.csv"

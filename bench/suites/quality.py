@@ -1,24 +1,29 @@
-"""Whether the clusters are right, on planted and public data, beside kmodes and k-means."""
+"""Whether the clusters are right, on planted and public data, beside k-means, StepMix and kmodes."""
 
 import csv
 import gzip
 from collections import defaultdict
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from kmodes.kmodes import KModes
 from numpy.typing import NDArray
 from scipy import sparse
-from sklearn.cluster import MiniBatchKMeans
+from sklearn.cluster import KMeans, MiniBatchKMeans
 from sklearn.metrics import adjusted_rand_score, mutual_info_score
 from sklearn.metrics.cluster import contingency_matrix
 from sklearn.preprocessing import normalize
+from stepmix.stepmix import StepMix
+from stepmix.utils import get_mixed_descriptor
 
-from bench import datasets, tables
+import streamclust as sc
+from bench import datasets, real, tables
 from bench.harness import Bench, print_table
 
 Labels = NDArray[Any]
@@ -33,8 +38,12 @@ def run(bench: Bench) -> None:
     small_segment(bench)
     clope_with_noise(bench)
     planted_subspaces(bench)
+    planted_numbers(bench)
     labelled_tables(bench)
+    tables_with_numbers(bench)
     real_baskets(bench)
+    chosen_numbers(bench)
+    halves(bench)
 
 
 def column(path: Path, name: str) -> Labels:
@@ -93,7 +102,7 @@ def planted_baskets(bench: Bench) -> None:
     lines = []
     for rows in map(bench.rows, SIZES):
         for segments, in_order in ((20, False), (20, True), (5, False), (50, False)):
-            for noise in (0.05, 0.2):
+            for noise in (0.05, 0.2, 0.4):
                 path = baskets_file(bench, rows, segments, noise, in_order=in_order)
                 truth, labels = column(path, "segment"), fitted(bench, path, "--item", "items")
                 peer = "not run"
@@ -209,3 +218,63 @@ def real_baskets(bench: Bench) -> None:
         )
     header = ["Baskets", "Default", "Quadratic", "CLOPE", "MiniBatchKMeans", "Default / k-means"]
     print_table("Bits shared by cluster and item at k = 20 (target: ratio 1.05)", header, lines)
+
+
+def planted_numbers(bench: Bench) -> None:
+    path = bench.parquet(
+        "mixed", bench.rows(1_000_000), lambda part, size: datasets.planted_mixed(size, part=part)
+    )
+    labels = sc.cluster(path, exclude="segment").labels
+    line = [f"{len(labels):,}", 8, labels.max() + 1, ari(column(path, "segment"), labels)]
+    title = "Ten numbers and ten categories with no settings (target: ARI 0.97)"
+    print_table(title, ["Rows", "Segments", "k chosen", "ARI"], [line])
+
+
+def peers(frame: pd.DataFrame, k: int) -> list[Labels]:
+    """k-means on scaled and one-hot columns, StepMix, and kmodes on fifths of the numbers."""
+    numbers = frame.select_dtypes("number")
+    scaled = (numbers - numbers.mean()) / numbers.std(ddof=0)
+    codes = frame.drop(columns=numbers.columns).apply(lambda cells: pd.factorize(cells)[0])
+    one_hot = [codes[name] == code for name in codes for code in range(codes[name].max() + 1)]
+    points = np.column_stack([scaled.fillna(0), *one_hot])
+    kinds = {"gaussian_nan": list(scaled)} | ({"categorical_nan": list(codes)} if one_hot else {})
+    cells, model = get_mixed_descriptor(scaled.join(codes.where(codes >= 0)), **kinds)
+    mixture = StepMix(k, measurement=model, n_init=3, random_state=0, progress_bar=0)
+    fifths = (5 * numbers.rank(pct=True)).fillna(-1).clip(upper=4).astype(int)
+    return [
+        KMeans(k, n_init=10, random_state=0).fit_predict(points),
+        mixture.fit(cells).predict(cells),
+        KModes(k, n_init=3, random_state=0).fit_predict(fifths.join(codes).to_numpy()),
+    ]
+
+
+def tables_with_numbers(bench: Bench) -> None:
+    lines, scores = [], []
+    for name, frame, truth in [*real.labelled(bench.data), real.penguins(bench.data)]:
+        k, chosen = len(set(truth)), sc.cluster(frame).labels
+        found = [sc.cluster(frame, sc.MinCEntropy(clusters=k)).labels, chosen, *peers(frame, k)]
+        scores.append([adjusted_rand_score(truth, labels) for labels in found])
+        lines.append([name, k, chosen.max() + 1, *(f"{score:.3f}" for score in scores[-1])])
+    lines.insert(-1, ["Mean", "", "", *(f"{mean:.3f}" for mean in np.mean(scores[:-1], axis=0))])
+    header = ["Table", "k", "k chosen", "Given k", "No settings", "k-means", "StepMix", "kmodes"]
+    title = "ARI with numbers (targets: 1.1 times k-means; no settings 0.8 of that; penguins 0.8)"
+    print_table(title, header, lines)
+
+
+def chosen_numbers(bench: Bench) -> None:
+    lines = []
+    for name, rows in (real.baskets(bench.data) | {"telco.csv": real.telco(bench.data)}).items():
+        found = [sc.cluster(rows, sc.MinCEntropy(seed=seed)).labels for seed in range(3)]
+        agreement = np.mean([adjusted_rand_score(*pair) for pair in combinations(found, 2)])
+        lines.append([name, ", ".join(str(each.max() + 1) for each in found), f"{agreement:.2f}"])
+    title = "Three seeds with no settings (target: within 2, and at most 12 unless ARI is 0.8)"
+    print_table(title, ["Data", "k chosen", "ARI between seeds"], lines)
+
+
+def halves(bench: Bench) -> None:
+    ks = (4, 12, 24)
+    lines = [
+        [name, *("{:.2f} / {:.3f}".format(*real.on_halves(rows, k)) for k in ks)]
+        for name, rows in real.baskets(bench.data).items()
+    ]
+    print_table("Agreement between halves / completion", ["Baskets", *map(str, ks)], lines)

@@ -7,7 +7,7 @@ turns a row into residuals once, and then treats them as independent columns.
 
 import numpy as np
 
-from libc.math cimport NAN, sqrt
+from libc.math cimport NAN, isfinite, sqrt
 
 from streamclust._ext.entropy_loops cimport sc_log
 from streamclust._ext.lanes cimport SC_MOST_LINKED, padded
@@ -16,7 +16,7 @@ MOST_LINKED = SC_MOST_LINKED
 
 
 def standardise(const double[:, ::1] raw not None, const double[:, ::1] rules not None, int grid):
-    """Numbers as multiples of 1 / `grid`, or NaN where they are missing.
+    """Numbers as multiples of 1 / `grid`, or NaN where they are missing or infinite.
 
     A column's rule is: low, high, shift, centre, spread, and then values outside low and high that
     count as missing. A value is held between low and high, becomes log(value + shift) unless
@@ -37,7 +37,7 @@ def standardise(const double[:, ::1] raw not None, const double[:, ::1] rules no
                 if not rule[0] <= x <= rule[1]:
                     for e in range(5, rules.shape[1]):
                         x = NAN if x == rule[e] else x
-                    if x != x:
+                    if not isfinite(x):
                         out[i, j] = NAN
                         continue
                     x = rule[0] if x < rule[0] else rule[1]

@@ -21,7 +21,7 @@ typedef struct {
     ptrdiff_t size;
     const int64_t *starts;
     const uint32_t *codes;
-    const float *numbers, *weights;
+    const float *numbers;
     uint16_t *members; /* [row][cluster]; NULL for rows that are only scored */
 } sc_soft_rows;
 
@@ -36,9 +36,8 @@ SC_INLINE void count_row(const sc_soft *m, const sc_soft_rows *rows, ptrdiff_t c
     const ptrdiff_t stride = m->stride, first = rows->starts[i], end = rows->starts[i + 1];
     const uint32_t *codes = rows->codes;
     float *counts = m->counts + c, *sums = m->sums + c;
-    sc_floats weighted = shares * rows->weights[i];
-    for (ptrdiff_t p = first; p < end; p++) SC_AT(counts + codes[p] * stride) += weighted;
-    SC_AT(m->lengths + c) += weighted * (float)(end - first);
+    for (ptrdiff_t p = first; p < end; p++) SC_AT(counts + codes[p] * stride) += shares;
+    SC_AT(m->lengths + c) += shares * (float)(end - first);
     SC_AT(m->sizes + c) += shares;
     for (ptrdiff_t j = 0; j < columns; j++) {
         float x = rows->numbers[i * columns + j];
@@ -89,20 +88,20 @@ SC_INLINE void soft_pass(const sc_soft *m, const sc_soft_rows *rows, const sc_no
     for (ptrdiff_t i = 0; i < rows->size; i++) {
         const uint32_t *codes = rows->codes + rows->starts[i];
         const ptrdiff_t length = rows->starts[i + 1] - rows->starts[i];
-        const float weight = rows->weights[i], counted = rows->members ? weight : 0;
+        const float counted = rows->members != NULL;
         uint16_t *members = rows->members ? rows->members + i * stride : NULL;
         for (ptrdiff_t j = 0; j < length; j++) {
             float others = m->totals[codes[j]] - counted;
-            rarities[j] = (m->total - counted * length) / (others > 0.01f ? others : 0.01f);
+            rarities[j] = (m->total - counted * length) / (others > 1 ? others : 1);
         }
         const float *numbers = rows->numbers + i * columns;
         sc_residuals(normals, numbers, residuals);
         sc_floats tops = sc_all(-1e30f), odds = {0};
         for (ptrdiff_t c = 0; c < stride; c += SC_WIDTH) {
             sc_floats own = {0};
-            if (members) own = shares_of(members + c) * weight;
+            if (members) own = shares_of(members + c);
             sc_floats score = SC_AT(priors + c)
-                              + weight * log_lifts(m, codes, rarities, length, c, own)
+                              + log_lifts(m, codes, rarities, length, c, own)
                               + sc_densities(normals, numbers, residuals, stride, c);
             SC_AT(scores + c) = score;
             tops = sc_larger(tops, score);

@@ -2,7 +2,7 @@
 
 An item's lift in a cluster is (count / p + a) / (S + a): its share there over its overall share
 p, once `a` occurrences in the overall shares are added. A row's score is its cluster's prior,
-plus its weight times the logs of its lifts, plus the log density of its numbers. The row's own
+plus the logs of its lifts, plus the log density of its numbers. The row's own
 part is first taken out of count, S and p, or its rare items would hold it wherever it was.
 """
 
@@ -34,7 +34,6 @@ cdef extern from "soft.h" nogil:
         const int64_t* starts
         const uint32_t* codes
         const float* numbers
-        const float* weights
         uint16_t* members
 
     void sc_soft_count(bint, const sc_soft*, const sc_soft_rows*, Py_ssize_t, const int32_t*)
@@ -49,43 +48,42 @@ cdef float* start_of(array):
     return &flat[0]
 
 
-cdef class Weighted:
-    """Rows with their standardised numbers and their weights."""
+cdef class Prepared:
+    """Rows with their standardised numbers."""
 
     cdef readonly Rows rows
-    cdef readonly object numbers, weights
+    cdef readonly object numbers
     cdef Py_ssize_t longest, columns
 
-    def __cinit__(self, Rows rows not None, numbers, weights):
+    def __cinit__(self, Rows rows not None, numbers):
         self.rows, self.longest = rows, rows.lengths.max(initial=0)
         self.numbers = np.array(numbers, dtype=np.float32, order="C")
-        self.weights = np.array(weights, dtype=np.float32)
         size, self.columns = self.numbers.shape
-        if size != rows.size or self.weights.shape != (size,):
-            raise ValueError("the numbers and weights do not run beside the rows")
+        if size != rows.size:
+            raise ValueError("the numbers do not run beside the rows")
 
     cdef sc_soft_rows view(self, uint16_t* members):
         return sc_soft_rows(
             size=self.rows.size, starts=self.rows.starts, codes=self.rows.codes,
-            numbers=start_of(self.numbers), weights=start_of(self.weights), members=members,
+            numbers=start_of(self.numbers), members=members,
         )
 
 
 cdef class Soft:
-    """Counts each row in the cluster of its label. `totals` are the items' weighted counts.
+    """Counts each row in the cluster of its label. `totals` are the items' counts.
 
     The last axis of each array is the clusters, padded to a multiple of eight.
     """
 
     cdef readonly object counts, lengths, sizes, sums
     cdef object totals
-    cdef Weighted own
+    cdef Prepared own
     cdef uint16_t[:, ::1] members
     cdef sc_soft state
     cdef bint avx2
 
     def __cinit__(
-        self, Weighted own not None, const label_t[::1] labels not None, Py_ssize_t clusters, totals
+        self, Prepared own not None, const label_t[::1] labels not None, Py_ssize_t clusters, totals
     ):
         cdef Py_ssize_t stride = padded(clusters)
         own.rows.check(len(totals))
@@ -121,7 +119,7 @@ cdef class Soft:
         """
         return self.run(self.own, &self.members[0, 0], priors, normals, hard)
 
-    def judge(self, Weighted others not None, priors, normals):
+    def judge(self, Prepared others not None, priors, normals):
         """The same for rows that are not counted. It changes nothing."""
         return self.run(others, NULL, priors, normals, False)
 
@@ -157,7 +155,7 @@ cdef class Soft:
                             line[m] += part * gaps[m]
         return result + np.tril(result, -1).T
 
-    cdef run(self, Weighted some, uint16_t* members, const float[::1] priors, tables, bint hard):
+    cdef run(self, Prepared some, uint16_t* members, const float[::1] priors, tables, bint hard):
         cdef sc_normals normals
         point_at(&normals, tables, self.state.stride)
         some.rows.check(len(self.totals))

@@ -5,11 +5,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamclust._ext.rows import Rows
 
-class Weighted:
+class Prepared:
     rows: Rows
     numbers: NDArray[np.float32]
-    weights: NDArray[np.float32]
-    def __init__(self, rows: Rows, numbers: ArrayLike, weights: ArrayLike) -> None: ...
+    def __init__(self, rows: Rows, numbers: ArrayLike) -> None: ...
 
 class Soft:
     counts: NDArray[np.float32]
@@ -18,13 +17,13 @@ class Soft:
     sums: NDArray[np.float32]
     smoothing: float
     def __init__(
-        self, own: Weighted, labels: NDArray[np.int32], clusters: int, totals: NDArray[np.float64]
+        self, own: Prepared, labels: NDArray[np.int32], clusters: int, totals: NDArray[np.float64]
     ) -> None: ...
     def move(
         self, priors: NDArray[np.float32], normals: tuple[Any, ...], hard: bool
     ) -> tuple[NDArray[np.int32], NDArray[np.float32]]: ...
     def judge(
-        self, others: Weighted, priors: NDArray[np.float32], normals: tuple[Any, ...]
+        self, others: Prepared, priors: NDArray[np.float32], normals: tuple[Any, ...]
     ) -> tuple[NDArray[np.int32], NDArray[np.float32]]: ...
     def sureness(self) -> float: ...
     def scatter(self, means: NDArray[np.float64], rows: int) -> NDArray[np.float64]: ...

@@ -29,22 +29,16 @@ def log_density(numbers, means, covariance):
     return -(gaps @ np.linalg.solve(covariance, gaps) + np.linalg.slogdet(covariance)[1]) / 2
 
 
-def soft_pass(sets, weights, members, priors, smoothing, items):
+def soft_pass(sets, members, priors, smoothing, items):
     """Share each row in turn among the clusters, judged on the other rows. Changes `members`."""
-    held = np.array(
-        [
-            [weight * (item in row) for item in range(items)]
-            for row, weight in zip(sets, weights, strict=True)
-        ]
-    )
+    held = np.array([[item in row for item in range(items)] for row in sets], dtype=float)
     fits = []
     for i, row in enumerate(sets):
         others = np.arange(len(sets)) != i
         counts, totals = members[others].T @ held[others], held[others].sum(axis=0)
         shares = totals / totals.sum()
         odds = [
-            math.exp(prior)
-            * math.prod(lift(own[j], own.sum(), shares[j], smoothing) for j in row) ** weights[i]
+            math.exp(prior) * math.prod(lift(own[j], own.sum(), shares[j], smoothing) for j in row)
             for own, prior in zip(counts, priors, strict=True)
         ]
         members[i] = np.array(odds) / sum(odds)
@@ -54,7 +48,7 @@ def soft_pass(sets, weights, members, priors, smoothing, items):
 
 def standardised(value, rule, grid):
     low, high, shift, centre, spread, *codes = rule
-    if math.isnan(value) or (value in codes and not low <= value <= high):
+    if not math.isfinite(value) or (value in codes and not low <= value <= high):
         return math.nan
     value = min(max(value, low), high)
     value = value if math.isnan(shift) else math.log(value + shift)

@@ -29,8 +29,9 @@ _ENOUGH = 0.75
 _KNEE = 4.0
 # It must also be found again from other seeds, with this adjusted Rand index.
 _AGREEMENT = 0.8
-# A gain counts if it is this many standard errors above this many nats a row.
-_ERRORS, _LEAST_GAIN = 2.5, 0.005
+# A gain counts if it is this many standard errors above this many nats a row. A knee needs more,
+# since it is picked from dozens of candidates.
+_ERRORS, _ERRORS_OF_KNEE, _LEAST_GAIN = 2.0, 3.5, 0.005
 # Cutting up numbers that are spread evenly gains 0.12 nats for each nat in the clusters' names.
 _EVEN_SPREAD = 0.13
 
@@ -58,7 +59,7 @@ class _Fold:
     def __init__(self, sample: Sample, number: int) -> None:
         self.is_held = np.arange(len(sample)) % _FOLDS == number
         self.train = sample.part(np.flatnonzero(~self.is_held))
-        self.held = self.train.weighted(sample.rows.take(np.flatnonzero(self.is_held)))
+        self.held = self.train.prepared(sample.rows.take(np.flatnonzero(self.is_held)))
         self.rungs: dict[int, _Rung] = {}
 
     def descend(self, ladder: list[int], rng: np.random.Generator | None) -> steps.Task[None]:
@@ -184,8 +185,8 @@ class Chooser:
         one = self._fits(1).mean()
         return {k: float(self._fits(k).mean() - one) for k in sorted(self._folds[0].rungs)}
 
-    def _beats(self, k: int, other: int, margin: float = _LEAST_GAIN) -> bool:
-        return clearly_positive(self._fits(k) - self._fits(other), _ERRORS, margin)
+    def _beats(self, k: int, other: int, errors: float = _ERRORS) -> bool:
+        return clearly_positive(self._fits(k) - self._fits(other), errors, _LEAST_GAIN)
 
     def _levelled(self) -> int:
         """The number at which the gains end, or fall away sharply."""
@@ -200,7 +201,9 @@ class Chooser:
             fewer = [other for other in gains if other < k]
             last = min((gains[k] - gains[other]) / (k - other) for other in fewer)
             further = max((gains[more] - gains[k]) / (more - k) for more in gains if more > k)
-            if last > _KNEE * further and all(self._beats(k, other) for other in fewer):
+            if last > _KNEE * further and all(
+                self._beats(k, other, _ERRORS_OF_KNEE) for other in fewer
+            ):
                 return k
         return 0
 
@@ -214,7 +217,9 @@ class Chooser:
             )
             margin += 2 * max(0.0, float(np.mean(by_length - self._fits(1))))
         even = _EVEN_SPREAD if len(self._sample.scale) else 0
-        return any(self._beats(k, 1, margin + even * _entropy(fold.labels(k))) for k in gains)
+        return any(
+            gains[k] > margin + even * _entropy(fold.labels(k)) and self._beats(k, 1) for k in gains
+        )
 
 
 def _entropy(labels: Labels) -> float:

@@ -31,8 +31,8 @@ _GAP, _MOST_CODES = 3.0, 3
 # Fewer values than this have no range to speak of.
 _FEWEST_VALUES = 5
 # Logarithms must make a column this many nats a value likelier under a normal distribution.
-# Exponential amounts gain 0.3, and a symmetric column next to nothing.
-_WORTH_A_LOG = 0.1
+# Exponential amounts gain about that; a milder skew may be two groups of unequal size.
+_WORTH_A_LOG = 0.2
 # A cluster's variance is this much its own and otherwise that of all clusters. On its own alone,
 # a cluster would close in on any repeated value, such as a spike at zero.
 _OWN_VARIANCE = 0.3
@@ -170,7 +170,8 @@ def _shift(values: Floats) -> float:
         return np.nan
     # A small amount, so that zero lies just below the rest whatever the unit.
     shift = float(positive[int(_TAIL * len(positive))])
-    held = values.clip(max(0.0, values[0]), _fences(values, np.nan)[1])
+    # Judged without the zeros, which would seem to gain most.
+    held = positive.clip(None, _fences(positive, np.nan)[1])
     logs = log(held + shift)
     if not logs.std() > 0:
         return np.nan

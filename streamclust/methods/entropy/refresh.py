@@ -86,8 +86,8 @@ def _gains(sample: Sample, translated: Rows, old: MixtureLearner, groups: Labels
     """What each row gains over a single cluster: by the old clusters, and by tonight's groups."""
     one = Mixture(sample, np.zeros(len(sample), np.int32), 1).move(1)[1]
     tonight = Mixture(sample, groups, int(groups.max()) + 1).move(2)[1]
-    numbers, weights = sample.own.numbers, sample.own.weights
+    numbers = sample.own.numbers
     parts = steps.parts(len(sample), 16 * sample.work(old.features.slots))
     scores = (old.table.scores(translated.slice(p.start, p.stop), numbers[p]) for p in parts)
     before = np.concatenate([log_sum_exp(each.astype(np.float64)) for each in scores])
-    return np.array([(before - one) * weights, tonight - one])
+    return np.array([before - one, tonight - one])

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from streamclust._ext.gaussian import dot_products
 from streamclust._ext.mixture import log
 from streamclust._ext.rows import Rows
-from streamclust._ext.soft import Soft, Weighted
+from streamclust._ext.soft import Prepared, Soft
 from streamclust.methods.base import Labels
 from streamclust.methods.entropy.numbers import UNRELATED, Floats, Normals, Scale, can_correlate
 from streamclust.methods.entropy.table import priors
@@ -14,8 +14,6 @@ from streamclust.methods.entropy.table import priors
 #: The log-likelihood of each row, up to a constant.
 Fits = NDArray[np.float32]
 
-# So many of the longest rows count as no longer than the next, lest they buy a cluster.
-_HANDFUL = 20
 # A cluster begins with imagined occurrences in the overall shares. Witten and Bell imagine one for
 # each distinct item that it has. Clusters that were fitted to the rows need this many.
 _IMAGINED = 3.0
@@ -44,12 +42,9 @@ class Sample:
         kept = min(int(np.sum(counts > 1)), max(_LEAST_ITEMS, _CELLS // clusters))
         #: The table's code for each of the sample's.
         self.items = np.sort(used[np.argsort(-counts, kind="stable")[:kept]])
-        self._longest = max(1, int(np.sort(rows.lengths)[-1 - min(_HANDFUL, len(rows) // 4)]))
-        self.own = self.weighted(rows)
-        own = self.own.rows
-        weights = np.repeat(self.own.weights, own.lengths)
-        self.totals = np.bincount(own.items, weights, kept).astype(np.float64)
-        #: The mean weighted length of a row.
+        self.own = self.prepared(rows)
+        self.totals = np.bincount(self.own.rows.items, minlength=kept).astype(np.float64)
+        #: The mean length of a row, in those items.
         self.length = float(self.totals.sum()) / len(rows)
 
     def __len__(self) -> int:
@@ -58,13 +53,12 @@ class Sample:
     def part(self, indices: NDArray[np.intp]) -> "Sample":
         return Sample(self.rows.take(indices), self.scale, self.clusters)
 
-    def weighted(self, rows: Rows) -> Weighted:
+    def prepared(self, rows: Rows) -> Prepared:
         """Any rows of the table, as this sample's mixtures take them."""
         places = np.searchsorted(self.items, rows.items)
         known = np.append(self.items, -1)[places] == rows.items
         own = Rows(np.concatenate([[0], np.cumsum(known)])[rows.offsets], places[known])
-        weights = np.minimum(1, self._longest / np.maximum(rows.lengths, 1))
-        return Weighted(own, self.scale(rows), weights)
+        return Prepared(own, self.scale(rows))
 
     def kinds(self) -> NDArray[np.intp]:
         """For each row, the position of the first row that equals it."""
@@ -136,7 +130,7 @@ class Mixture:
         assert labels is not None
         return labels, fits
 
-    def judge(self, others: Weighted) -> tuple[Labels, Fits]:
+    def judge(self, others: Prepared) -> tuple[Labels, Fits]:
         """The same for rows that the clusters were not made from."""
         return self.kernel.judge(others, priors(self.sizes + 0.5, True), self._normals())
 

@@ -12,12 +12,14 @@ from streamclust.methods.shared import steps
 from streamclust.methods.shared.steps import Task
 
 # One try at a sample below this size is quick, and much a matter of luck, so it gets more.
-_SMALL, _STARTS, _STARTS_IF_SMALL = 4_000, 2, 6
+_SMALL, _STARTS, _STARTS_IF_SMALL = 4_000, 2, 3
 #: A cluster that is to be merged needs about this many rows to point anywhere.
 ROWS_A_CLUSTER = 10
 # Seeds fall at random, so it takes three clusters for each group to miss none. The limits give
 # small groups a chance when few clusters are wanted, and save time when many are.
 _SPARE_A_CLUSTER, _LEAST_SPARE, _MOST_SPARE = 2, 32, 128
+# Quick tries use this many rows, and are as many as fit in a step, up to this many.
+_ROWS_TO_TRY, _MOST_TRIES = 1_000, 30
 # A seed is one row. Against more imagined rows than this it would attract nothing.
 _IMAGINED_ROWS = 30
 #: Passes after seeding or a merge, by when most rows have settled; and at the end, nearly all.
@@ -34,14 +36,15 @@ def best_of(
     data: Dataset, name: str, sample: Sample, k: int, seed: int, starts: int | None
 ) -> Labels:
     """The likeliest `k` clusters of so many starts."""
-    tasks = {}
-    for start in range(starts or (_STARTS_IF_SMALL if len(sample) < _SMALL else _STARTS)):
-        # Merges tend to end in the same place. So starts beyond the usual take turns at having
-        # nothing to merge, which finds the broad splits that no small clusters add up to.
-        spare = spare_for(k) if start < _STARTS or start % 2 else 0
-        tasks[f"{name} try {start}"] = _start(
-            sample, k, spare, np.random.default_rng([seed, start])
-        )
+    starts = starts or (_STARTS_IF_SMALL if len(sample) < _SMALL else _STARTS)
+    tasks = {
+        f"{name} try {start}": _by_merging(sample, k, np.random.default_rng([seed, start]))
+        for start in range(starts)
+    }
+    few = min(len(sample), _ROWS_TO_TRY)
+    tries = min(_MOST_TRIES, steps.WORK * len(sample) // (3 * PASSES * sample.work(k) * few + 1))
+    if tries and (k * ROWS_A_CLUSTER <= _ROWS_TO_TRY):
+        tasks[f"{name} direct"] = _directly(sample, k, tries, np.random.default_rng([seed, starts]))
     return max(steps.run(data, tasks), key=lambda found: found[0])[1]
 
 
@@ -110,9 +113,26 @@ def _in_steps(
     return labels
 
 
-def _start(
-    sample: Sample, k: int, spare: int, rng: np.random.Generator
+def _directly(
+    sample: Sample, k: int, tries: int, rng: np.random.Generator
 ) -> Task[tuple[float, Labels]]:
+    """The best of many quick tries on a few rows, with nothing to merge.
+
+    Where the rows can be grouped in several ways, merges tend to end in a mix of them.
+    """
+
+    def best() -> Labels:
+        few, found = sample.part(np.arange(min(len(sample), _ROWS_TO_TRY))), []
+        for _ in range(tries):
+            labels = steps.at_once(grown(few, k, rng, split=False))
+            found.append(Mixture(few, labels, k).move(2 * PASSES))
+        labels = max(found, key=lambda each: each[1].sum(dtype=np.float64))[0]
+        return np.pad(labels, (0, len(sample) - len(few)), constant_values=UNPLACED)
+
+    return (yield from _refined(sample, k, (yield best)))
+
+
+def _by_merging(sample: Sample, k: int, rng: np.random.Generator) -> Task[tuple[float, Labels]]:
     def merged(labels: Labels, size: int, fewer: int) -> Labels:
         mixture = Mixture(sample, labels, size)
         labels = mixture.move(min(PASSES, _passes_a_step(sample, size)))[0]
@@ -126,7 +146,7 @@ def _start(
             labels, size = (yield partial(merged, labels, size, fewer)), fewer
         return labels
 
-    size = max(k, min(k + spare, len(sample) // ROWS_A_CLUSTER))
+    size = max(k, min(k + spare_for(k), len(sample) // ROWS_A_CLUSTER))
     labels = yield from steps.fused(rough(size), 5 * PASSES * sample.work(size))
     return (yield from _refined(sample, k, labels))
 

@@ -17,6 +17,9 @@ from streamclust.methods.entropy.settings import Settings
 from streamclust.methods.shared import steps
 from streamclust.methods.shared.sample import draw, without_gaps
 
+# Up to this many rows are left out of the sample if they are this many times as long as the next.
+# They would outweigh whole groups, and so take clusters for themselves. The scans place them.
+_HANDFUL, _HUGE = 20, 3
 # A row moves only to a cluster that is 2% likelier. Less is a tie, and without a margin the
 # borders between overlapping clusters would creep for dozens of scans.
 _MARGIN = 0.02
@@ -65,6 +68,9 @@ def _drawn(data: Dataset, k: int | None, scale: Scale | None = None) -> Sample:
         raise InputError(
             "No row has a value to cluster by. Check --columns, --missing and --min-support."
         )
+    lengths = rows.lengths + len(scale)
+    usual = np.sort(lengths)[-1 - min(_HANDFUL, len(rows) // 4)]
+    rows = rows.take(np.flatnonzero(lengths <= _HUGE * usual)) if len(rows) > 4 * (k or 1) else rows
     return Sample(rows, scale, max(FULL_REACH, k + search.spare_for(k) if k else 0))
 
 

@@ -9,7 +9,7 @@ from streamclust._ext import cpu
 from streamclust._ext.features import Features
 from streamclust._ext.normals import standardise, tables
 from streamclust._ext.placing import Scorer, recount, tabulate
-from streamclust._ext.soft import Soft, Weighted
+from streamclust._ext.soft import Prepared, Soft
 from streamclust.methods.entropy import table
 from streamclust.methods.entropy.numbers import GRID, UNRELATED, Normals
 from tests.methods.driver import rows_of
@@ -105,10 +105,10 @@ def test_rows_move_for_more_than_the_margin_and_are_counted(kernel_path, seed, k
 
 def soft_of(rng, k, columns=0):
     sets = [*random_sets(rng, 20), *[set(range(ITEMS))] * 2]
-    rows, weights = rows_of(sets), rng.choice([0.5, 1], len(sets))
+    rows = rows_of(sets)
     labels = rng.integers(-1, k, size=len(sets), dtype=np.int32)
-    totals = np.bincount(rows.items, np.repeat(weights, rows.lengths))
-    own = Weighted(rows, rng.normal(size=(len(sets), columns)), weights)
+    totals = np.bincount(rows.items)
+    own = Prepared(rows, rng.normal(size=(len(sets), columns)))
     soft = Soft(own, labels, k, totals)
     soft.smoothing = 4
     return soft, own, sets, np.eye(k + 1)[labels, :k]
@@ -118,11 +118,11 @@ def soft_of(rng, k, columns=0):
 @given(SEEDS, st.sampled_from([1, 3, 11]))
 def test_soft_moves_leave_each_row_out(kernel_path, seed, k):
     rng = np.random.default_rng(seed)
-    soft, own, sets, members = soft_of(rng, k)
+    soft, _, sets, members = soft_of(rng, k)
     priors, normals = table.priors(rng.random(k) + 0.1, True), random_normals(rng, 0, k)[0]
     for _ in range(2):
         labels, fits = soft.move(priors, normals, False)
-        expected = reference.soft_pass(sets, own.weights, members, priors[:k], 4, ITEMS)
+        expected = reference.soft_pass(sets, members, priors[:k], 4, ITEMS)
         assert fits == pytest.approx(expected, abs=0.01)
         assert members[np.arange(len(sets)), labels] == pytest.approx(members.max(axis=1), abs=0.01)
     assert soft.sizes[:k] == pytest.approx(members.sum(axis=0), abs=0.02)
