@@ -168,8 +168,10 @@ def _shift(values: Floats) -> float:
     positive = values[values > 0]
     if not len(positive) or values[int(_TAIL * len(values))] < 0:
         return np.nan
-    # A small amount, so that zero lies just below the rest whatever the unit.
-    shift = float(positive[int(_TAIL * len(positive))])
+    # A small amount, so that zero lies just below the rest whatever the unit. The more zeros, the
+    # larger: a spike that is torn from the small amounts would pass for a group.
+    rank = min(0.5, max(_TAIL, 1 - len(positive) / len(values)))
+    shift = float(positive[int(rank * len(positive))])
     # Judged without the zeros, which would seem to gain most.
     held = positive.clip(None, _fences(positive, np.nan)[1])
     logs = log(held + shift)
