@@ -1,4 +1,4 @@
-"""Whether the clusters are right, on planted and public data, beside k-means, StepMix and kmodes."""
+"""Whether the clusters of planted and public data are right, beside other tools."""
 
 import csv
 import gzip

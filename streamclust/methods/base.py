@@ -184,7 +184,6 @@ class Method(ABC):
         seed: Decides every random choice, so the same rows and settings give the same labels.
 
     Example:
-        >>> import streamclust as sc
         >>> method = sc.MinCEntropy(clusters=8, seed=1)
         >>> isinstance(method, sc.Method), method.name, method.seed
         (True, 'entropy', 1)

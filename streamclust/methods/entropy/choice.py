@@ -17,7 +17,8 @@ from streamclust.methods.shared.selection import clearly_positive
 
 # A quarter of the rows are held out. In a small sample, each quarter takes its turn.
 _FOLDS, _FEW_ROWS = 4, 2_000
-#: Most tables need no more clusters than the first. Only the others pay for the second.
+#: Most tables need no more clusters than the first. Only the others pay for the second, which
+#: leaves spare clusters for a hundred groups, and whose labels still fit in a byte.
 _FIRST_REACH, FULL_REACH = 32, 170
 # Even a tiny table is given room for this many groups.
 _LEAST_REACH = 8

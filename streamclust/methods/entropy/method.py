@@ -39,11 +39,9 @@ class MinCEntropy(Method):
         seed: Decides the sample and the starts.
 
     Example:
-        >>> import streamclust as sc
         >>> baskets = [["tea", "jam"], ["saw", "glue"], ["tea", "jam"], ["saw", "glue"]]
-        >>> model = sc.cluster(baskets, sc.MinCEntropy(clusters=2)).model
-        >>> [cluster.n for cluster in model.clusters]
-        [2, 2]
+        >>> sc.cluster(baskets, sc.MinCEntropy(clusters=2)).labels.tolist()
+        [0, 1, 0, 1]
     """
 
     name: ClassVar[str] = "entropy"

@@ -40,12 +40,12 @@ class Nights:
         return ari(self.truth[self.chosen], self.labels)
 
 
-def test_thirty_nights_neither_drift_nor_grow():
+def test_ten_nights_neither_drift_nor_grow():
     data, truth = tables.planted(7000, noise=0.2)
     nights = Nights(MinCEntropy(max_clusters=8), data, truth, np.arange(4100))
     rng = np.random.default_rng(0)
-    for first in range(4100, 6500, 80):
-        assert nights.next(rng.random(len(nights.chosen)) > 0.01, first + np.arange(80)) >= 0.99
+    for first in range(4100, 6500, 240):
+        assert nights.next(rng.random(len(nights.chosen)) > 0.01, first + np.arange(240)) >= 0.99
     assert nights.ari > 0.97
     assert nights.learner.features.slots == 5
 

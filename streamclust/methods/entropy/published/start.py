@@ -1,6 +1,6 @@
 """How a first fit and a refresh begin under the published objective."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
