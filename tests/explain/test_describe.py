@@ -201,8 +201,9 @@ def test_a_run_that_ends_meanwhile_is_described_whole(job, tmp_path, monkeypatch
 
     def overtaken(*arguments):
         monkeypatch.setattr(describing, "find_examples", find)
-        parquet(tmp_path / "b.parquet", keyed_baskets(1000))
-        sc.Job.open(job.path).run()
+        for rows in (950, 1000):  # a result's files outlast one refresh
+            parquet(tmp_path / "b.parquet", keyed_baskets(rows))
+            sc.Job.open(job.path).run()
         return find(*arguments)
 
     monkeypatch.setattr(describing, "find_examples", overtaken)
