@@ -3,6 +3,7 @@
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import pyarrow as pa
 
@@ -49,7 +50,7 @@ def numbered_result(context: Context, before: Result | None, *, afresh: bool = F
         known = {who: heirs.get(n, n) for who, n in numbers.items() if n < unused or n in heirs}
         numbers = model.give_numbers(known, unused)
     labeller = Labeller(model)
-    sitters = Sitters(labeller)
+    sitters = Sitters(labeller, partial(Sample, context, context.run))
     again = sitters.numbers if afresh else _drifted(context, gallery, sitters)
     for warning in model.learner.warnings():
         context.warn(warning)
@@ -74,7 +75,7 @@ def _portraits_of(context: Context, result: Result) -> pa.Table:
         if result.portraits:
             return context.files.read_table(result.portraits)
     with suppress(JobDamagedError):
-        sitters = Sitters(Labeller(context.load_model(result)))
+        sitters = Sitters(Labeller(context.load_model(result)), partial(Sample, context, result))
         return sitters.portraits(sitters.numbers)
     return portraits.SCHEMA.empty_table()
 
@@ -115,7 +116,8 @@ def _by_portrait(
     pairs = [
         (old, new) for old in portraits.numbers_in(gallery) if old not in taken for new in born
     ]
-    likeness = Sitters(Labeller(context.model)).likeness(gallery, pairs)
+    sitters = Sitters(Labeller(context.model), partial(Sample, context, context.run))
+    likeness = sitters.likeness(gallery, pairs)
     return best_pairs({p: x for p, x in zip(pairs, likeness, strict=True) if x >= _SAME_GROUP})
 
 

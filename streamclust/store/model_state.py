@@ -20,7 +20,7 @@ from streamclust.runtime.resources import Resources, give_back
 from streamclust.store.records import load
 
 FORMAT = "streamclust-model"
-VERSION = 1
+VERSION = 2
 
 _STATE = "state."
 

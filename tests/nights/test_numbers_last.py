@@ -66,3 +66,21 @@ def test_a_job_that_outgrows_its_fit_is_told_to_refit(tmp_path):
     job = fitted(tmp_path, sc.Source(table, key="id"), refit=True)
     assert any(item.startswith("town=") for item in job.model.clusters[0].occ)
     assert "--refit" not in str(fitted(tmp_path, sc.Source(table[1:], key="id")).status().warnings)
+
+
+def test_groups_of_numbers_come_back_and_drift_too(tmp_path):
+    def night(*centres):
+        rng = np.random.default_rng(0)
+        x, y = np.concatenate([rng.normal(centre, 1, (200, 2)) for centre in centres]).T
+        source = sc.Source(pa.table({"x": x, "y": y}))
+        status = fitted(
+            tmp_path, source, sc.MinCEntropy(), thresholds={"rows_lost": 1, "fit_lost": 1}
+        ).status()
+        return status.runs[-1], " ".join(status.warnings)
+
+    night((0, 0), (0, 30), (30, 0))
+    [number] = night((0, 0), (0, 30))[0]["gone"]
+    assert night((0, 0), (0, 30), (30, 0))[0]["born"] == [number]
+    said = [night((0, 0), (0, 30), (30 + shift, shift))[1] for shift in (0.5, 1, 1.5, 2, 2.5)]
+    assert [f"Cluster {number} has drifted" in each for each in said].count(True) == 1
+    assert "drifted" not in said[0]
