@@ -21,8 +21,8 @@ SC_INLINE void add_lines(const sc_table *t, const uint32_t *codes, ptrdiff_t len
                          int vectors, float *scores) {
     sc_floats sums[4];
     for (int v = 0; v < vectors; v++) sums[v] = SC_AT(t->priors + c + v * SC_WIDTH);
-    for (ptrdiff_t j = 0; j < length; j++) {
-        const float *line = t->lines + codes[j] * t->stride + c;
+    for (const uint32_t *code = codes; code < codes + length; code++) {
+        const float *line = t->lines + *code * t->stride + c;
         for (int v = 0; v < vectors; v++) sums[v] += SC_AT(line + v * SC_WIDTH);
     }
     for (int v = 0; v < vectors; v++) SC_AT(scores + c + v * SC_WIDTH) = sums[v];
@@ -49,11 +49,17 @@ SC_INLINE void add_lists(const sc_table *t, const uint32_t *codes, ptrdiff_t len
         SC_AT(scores + c) += listed * SC_AT(t->floors + c);
 }
 
+SC_INLINE int any_above(const float *scores, ptrdiff_t stride, float bar) {
+    sc_int64x4 signs = {0};
+    for (ptrdiff_t c = 0; c < stride; c += SC_WIDTH) signs |= (sc_int64x4)(bar - SC_AT(scores + c));
+    return ((signs[0] | signs[1] | signs[2] | signs[3]) & 0x8000000080000000u) != 0;
+}
+
 /* Row i's scores go to scores + i * step, so a step of 0 keeps none. A row keeps its label
    unless another cluster beats that one by more than `margin`. */
-SC_INLINE void place(const sc_table *t, ptrdiff_t size, const int64_t *starts,
-                     const uint32_t *codes, const float *numbers, float margin, int32_t *labels,
-                     float *scores, ptrdiff_t step) {
+SC_INLINE void place_rows(const sc_table *t, ptrdiff_t size, const int64_t *starts,
+                          const uint32_t *codes, const float *numbers, float margin,
+                          int32_t *labels, float *scores, ptrdiff_t step) {
     const ptrdiff_t stride = t->stride, columns = t->normals.columns;
     for (ptrdiff_t i = 0; i < size; i++, scores += step, numbers += columns) {
         const uint32_t *row = codes + starts[i];
@@ -79,16 +85,33 @@ SC_INLINE void place(const sc_table *t, ptrdiff_t size, const int64_t *starts,
             for (c = 0; c < stride; c += SC_WIDTH)
                 SC_AT(scores + c) += sc_densities(&t->normals, numbers, residuals, stride, c);
         }
-        sc_floats tops = SC_AT(scores);
-        for (c = SC_WIDTH; c < stride; c += SC_WIDTH) tops = sc_larger(tops, SC_AT(scores + c));
-        const float top = sc_largest(tops);
         if (!usable) {
             labels[i] = -1;
-        } else if (labels[i] < 0 || scores[labels[i]] + margin < top) {
+        } else if (labels[i] < 0 || any_above(scores, stride, scores[labels[i]] + margin)) {
+            sc_floats tops = SC_AT(scores);
+            for (c = SC_WIDTH; c < stride; c += SC_WIDTH) tops = sc_larger(tops, SC_AT(scores + c));
+            const float top = sc_largest(tops);
             for (c = 0; c < stride - 1 && scores[c] != top;) c++;
             labels[i] = (int32_t)c;
         }
     }
+}
+
+/* Items alone in up to 32 clusters are the usual case. Told so, the compiler drops most loops. */
+SC_INLINE void place(const sc_table *t, ptrdiff_t size, const int64_t *starts,
+                     const uint32_t *codes, const float *numbers, float margin, int32_t *labels,
+                     float *scores, ptrdiff_t step) {
+#define SC_PLAIN(width)                                                               \
+    case width: {                                                                     \
+        const sc_table plain = {.stride = width, .priors = t->priors, .lines = t->lines}; \
+        place_rows(&plain, size, starts, codes, numbers, margin, labels, scores, step); \
+        break;                                                                        \
+    }
+    switch (t->line_of || t->normals.columns ? 0 : t->stride) {
+        SC_PLAIN(8) SC_PLAIN(16) SC_PLAIN(24) SC_PLAIN(32)
+        default: place_rows(t, size, starts, codes, numbers, margin, labels, scores, step);
+    }
+#undef SC_PLAIN
 }
 SC_BOTH_PATHS(place,
               (const sc_table *t, ptrdiff_t size, const int64_t *starts, const uint32_t *codes,

@@ -71,6 +71,13 @@ def holder_counts(Features features not None):
     return result
 
 
+cdef aligned_zeros(Py_ssize_t lines, Py_ssize_t stride):
+    """Beginning on a 64-byte cache line, so that no vector lies across two."""
+    flat = np.zeros(lines * stride + 16, np.float32)
+    start = -flat.ctypes.data % 64 // 4
+    return flat[start:start + lines * stride].reshape(lines, stride)
+
+
 def tabulate(Features features not None, double smoothing, Py_ssize_t least_for_line):
     """The items' part of a table. Those with too few holders for a line of their own get lists."""
     cdef const Table* t = &features.table
@@ -83,7 +90,7 @@ def tabulate(Features features not None, double smoothing, Py_ssize_t least_for_
         features.out_of_memory()
     table = {
         "floors": np.zeros(stride, np.float32),
-        "lines": np.zeros((np.count_nonzero(held >= least_for_line), stride), np.float32),
+        "lines": aligned_zeros(np.count_nonzero(held >= least_for_line), stride),
         "line_of": held if listing else np.zeros(0, np.int32),
         "starts": np.zeros(listing * t.items + 1, np.uint32),
         "clusters": np.empty(entries, np.int32),

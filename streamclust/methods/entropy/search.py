@@ -24,6 +24,8 @@ _ROWS_TO_TRY, _MOST_TRIES = 1_000, 30
 _IMAGINED_ROWS = 30
 #: Passes after seeding or a merge, by when most rows have settled; and at the end, nearly all.
 PASSES, _LAST_PASSES = 5, 20
+# Passes are made in rounds of this much work, a step each. Shares of rows are lost in between.
+_WORK_AT_ONCE = 200_000_000
 # Clusters stand apart if a row's likeliest cluster has this chance on average.
 _SURE = 0.85
 
@@ -42,7 +44,7 @@ def best_of(
         for start in range(starts)
     }
     few = min(len(sample), _ROWS_TO_TRY)
-    tries = min(_MOST_TRIES, steps.WORK * len(sample) // (3 * PASSES * sample.work(k) * few + 1))
+    tries = min(_MOST_TRIES, _WORK_AT_ONCE * len(sample) // (3 * PASSES * sample.work(k) * few + 1))
     if tries and (k * ROWS_A_CLUSTER <= _ROWS_TO_TRY):
         tasks[f"{name} direct"] = _directly(sample, k, tries, np.random.default_rng([seed, starts]))
     return max(steps.run(data, tasks), key=lambda found: found[0])[1]
@@ -100,7 +102,7 @@ def settled(sample: Sample, labels: Labels, k: int) -> Task[tuple[Labels, bool]]
 
 
 def _passes_a_step(sample: Sample, k: int) -> int:
-    return max(1, steps.WORK // sample.work(k))
+    return max(1, _WORK_AT_ONCE // sample.work(k))
 
 
 def _in_steps(
