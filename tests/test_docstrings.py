@@ -13,10 +13,6 @@ import streamclust as sc
 import streamclust.oneshot
 import streamclust.sklearn
 
-# TEMPORARY: these classes and their members have no full docstrings yet. Delete this set, and the
-# mark in `each`, once they do.
-NOT_YET_DOCUMENTED = {"Method", "MinCEntropy"}
-
 #: Its constructor is private, and it has no fields.
 NOT_CONSTRUCTED = {sc.Model}
 
@@ -47,12 +43,7 @@ PUBLIC = dict(public_objects())
 
 
 def each(wanted):
-    later = pytest.mark.xfail(reason="not yet documented")
-    cases = [
-        pytest.param(value, id=name, marks=[later] * (name.split(".")[0] in NOT_YET_DOCUMENTED))
-        for name, value in PUBLIC.items()
-        if wanted(value)
-    ]
+    cases = [pytest.param(value, id=name) for name, value in PUBLIC.items() if wanted(value)]
     return pytest.mark.parametrize("value", cases)
 
 

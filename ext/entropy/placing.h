@@ -4,6 +4,9 @@
 
 #include "lanes.h"
 
+/* About as many items as are scored while one line comes from memory. */
+#define SC_AHEAD 32
+
 typedef struct {
     ptrdiff_t stride;
     const float *priors, *floors; /* [cluster] */
@@ -16,13 +19,17 @@ typedef struct {
     sc_normals normals;
 } sc_table;
 
-/* Set `vectors` vectors of scores from c on. As a constant, it keeps the sums in registers. */
+/* Set `vectors` vectors of scores from c on. As a constant, it keeps the sums in registers.
+   The table outgrows the nearest caches, so the line of the item `ahead` is fetched meanwhile. */
 SC_INLINE void add_lines(const sc_table *t, const uint32_t *codes, ptrdiff_t length, ptrdiff_t c,
-                         int vectors, float *scores) {
+                         int vectors, ptrdiff_t ahead, float *scores) {
     sc_floats sums[4];
     for (int v = 0; v < vectors; v++) sums[v] = SC_AT(t->priors + c + v * SC_WIDTH);
     for (const uint32_t *code = codes; code < codes + length; code++) {
         const float *line = t->lines + *code * t->stride + c;
+        const float *later = t->lines + code[ahead] * t->stride + c;
+        __builtin_prefetch(later);
+        if (vectors > 2) __builtin_prefetch(later + 2 * SC_WIDTH);
         for (int v = 0; v < vectors; v++) sums[v] += SC_AT(line + v * SC_WIDTH);
     }
     for (int v = 0; v < vectors; v++) SC_AT(scores + c + v * SC_WIDTH) = sums[v];
@@ -64,17 +71,18 @@ SC_INLINE void place_rows(const sc_table *t, ptrdiff_t size, const int64_t *star
     for (ptrdiff_t i = 0; i < size; i++, scores += step, numbers += columns) {
         const uint32_t *row = codes + starts[i];
         const ptrdiff_t length = starts[i + 1] - starts[i];
+        const ptrdiff_t ahead = starts[i + 1] + SC_AHEAD <= starts[size] ? SC_AHEAD : 0;
         ptrdiff_t c = 0;
         if (t->line_of) {
             add_lists(t, row, length, scores);
         } else {
             for (; stride - c > 4 * SC_WIDTH; c += 4 * SC_WIDTH)
-                add_lines(t, row, length, c, 4, scores);
+                add_lines(t, row, length, c, 4, ahead, scores);
             switch ((stride - c) / SC_WIDTH) {
-                case 1: add_lines(t, row, length, c, 1, scores); break;
-                case 2: add_lines(t, row, length, c, 2, scores); break;
-                case 3: add_lines(t, row, length, c, 3, scores); break;
-                default: add_lines(t, row, length, c, 4, scores);
+                case 1: add_lines(t, row, length, c, 1, ahead, scores); break;
+                case 2: add_lines(t, row, length, c, 2, ahead, scores); break;
+                case 3: add_lines(t, row, length, c, 3, ahead, scores); break;
+                default: add_lines(t, row, length, c, 4, ahead, scores);
             }
         }
         int usable = length > 0;

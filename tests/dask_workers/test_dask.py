@@ -79,7 +79,10 @@ def test_labels_do_not_depend_on_the_workers(tmp_path, clients, method):
     assert two.status().clusters <= method.max_clusters
     check_features_count_the_labels(two, BASKETS)
     if method == sc.MinCEntropy():
-        assert fitted(tmp_path / "alone", source, method).labels().read_all() == two.labels().read_all()
+        assert (
+            fitted(tmp_path / "alone", source, method).labels().read_all()
+            == two.labels().read_all()
+        )
     if method.clusters:
         assert adjusted_rand_score(BASKETS["segment"], clusters_of(two)) > 0.95
 

@@ -44,7 +44,8 @@ def test_json_agrees_with_counts_made_from_the_labels(cli, job):
 def test_neither_a_rare_item_nor_a_universal_one_names_a_cluster():
     tea = [["bag", "tea", "cup"]] * 99 + [["bag", "tea", "cup", "rare"]]
     oil = [["bag", "oil", "pan", "wok"]] * 270 + [["bag", "oil", "pan", "wok", "tea", "cup"]] * 30
-    first = sc.cluster(tea + oil, sc.MinCEntropy(clusters=2)).model.clusters[0]
+    found = sc.cluster(tea + oil, sc.MinCEntropy(clusters=2))
+    first = found.model.clusters[found.labels[0]]
     lifts = {item.item: item.lift for item in first.items()}
     assert max(lifts, key=lifts.get) == "rare"
     assert sorted(first.name.split(", ")) == ["cup", "tea"]

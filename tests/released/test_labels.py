@@ -1,6 +1,7 @@
 """The same rows, settings and seed give the labels that they gave in the first release.
 
-A digest that changes means that users' clusters change with the upgrade.
+A digest that changes means that users' clusters change with the upgrade. The default objective's
+are those of the mixture, which gives a new job other labels than the first release did.
 """
 
 import hashlib
@@ -65,9 +66,9 @@ CASES = {
     "clope auto k": (BASKETS, sc.Clope(repulsion=2, clusters="auto"), "4:fc1d8366 4:57b147c1"),
     "subcad given k": (WIDE, sc.Subcad(clusters=5, seed=1), "5:e2a99b68 5:d28cb116"),
     "subcad auto k": (WIDE, sc.Subcad(), "11:192e978d 11:803ce9ad"),
-    "default": (WIDE, None, "11:696890fe 12:9748c591"),
-    "default baskets": (BASKETS, None, "4:a67144a9 5:d4080650"),
-    "entropy given k": (WIDE, sc.MinCEntropy(clusters=6, seed=1), "6:ec3cb238 6:d92b4ccf"),
+    "default": (WIDE, None, "4:338958b7 5:858b0206"),
+    "default baskets": (BASKETS, None, "4:a587bb2a 5:010a3812"),
+    "entropy given k": (WIDE, sc.MinCEntropy(clusters=6, seed=1), "6:7462f851 6:170b722a"),
     "quadratic": (
         BASKETS,
         sc.MinCEntropy(clusters=4, objective="quadratic"),
@@ -76,7 +77,7 @@ CASES = {
     "unlike": (GROUPED, sc.MinCEntropy(clusters=3, unlike="group"), "3:f9c7ac34 3:948998c6"),
     "gaussian": (POINTS, sc.MinCEntropy(clusters=4, kernel="gaussian"), "4:7eae21bd 4:0af64b97"),
     "landmarks": (POINTS, sc.MinCEntropy(kernel="gaussian", landmarks=30), "4:73a9e9cb 4:7fa55ab2"),
-    "bin": (BINNED, sc.MinCEntropy(), "4:15e1ed9c 5:6472b3ee"),
+    "bin": (BINNED, sc.MinCEntropy(), "4:0352fc3c 5:d5b6eee3"),
     "forward": (WIDE, sc.ForwardSearch(), "4:135cfed2 4:185dd516"),
     "forward weighted": (
         BASKETS,

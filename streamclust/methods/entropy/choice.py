@@ -122,7 +122,7 @@ class Chooser:
         if len(self._sample) < _FOLDS:
             return np.zeros(len(self._sample), np.int32)
         self._survey(FULL_REACH)
-        return self._folds[0].labels(self._levelled())
+        return self._folds[0].labels(max(self._knee(), self._enough()))
 
     def choose(self, most: int) -> Choice:
         sample = self._sample
@@ -189,11 +189,14 @@ class Chooser:
     def _beats(self, k: int, other: int, errors: float = _ERRORS) -> bool:
         return clearly_positive(self._fits(k) - self._fits(other), errors, _LEAST_GAIN)
 
-    def _levelled(self) -> int:
-        """The number at which the gains end, or fall away sharply."""
+    def _enough(self) -> int:
+        """The fewest clusters that the best number does not clearly beat."""
         gains = self._gains()
         best = max(gains, key=gains.__getitem__)
-        return self._knee() or min(k for k in gains if not self._beats(best, k))
+        return min(k for k in gains if not self._beats(best, k))
+
+    def _levelled(self) -> int:
+        return self._knee() or self._enough()
 
     def _knee(self) -> int:
         """The largest number after which the gains fall away sharply, or 0."""

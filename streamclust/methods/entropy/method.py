@@ -41,7 +41,7 @@ class MinCEntropy(Method):
     Example:
         >>> baskets = [["tea", "jam"], ["saw", "glue"], ["tea", "jam"], ["saw", "glue"]]
         >>> sc.cluster(baskets, sc.MinCEntropy(clusters=2)).labels.tolist()
-        [0, 1, 0, 1]
+        [1, 0, 1, 0]
     """
 
     name: ClassVar[str] = "entropy"

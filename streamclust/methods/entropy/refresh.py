@@ -48,7 +48,7 @@ def changes(
     """Given tonight's `groups`, and keeping at most `room` clusters open."""
     slots, k = old.features.slots, int(groups.max()) + 1
     rows = previous.translate(sample.rows)
-    task = steps.by_rows(rows, sample.work(slots), old.predict)
+    task = steps.by_rows(rows, 2 * sample.work(slots), old.predict)
     labels = steps.run_one(data, "mixture old labels", task)
     before, tonight = data.step("mixture gains", lambda: _gains(sample, rows, old, groups))
     usual = float(np.median(before))

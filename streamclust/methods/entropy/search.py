@@ -123,8 +123,10 @@ def _directly(
     Where the rows can be grouped in several ways, merges tend to end in a mix of them.
     """
 
+    few = sample.part(np.arange(min(len(sample), _ROWS_TO_TRY)))
+
     def best() -> Labels:
-        few, found = sample.part(np.arange(min(len(sample), _ROWS_TO_TRY))), []
+        found = []
         for _ in range(tries):
             labels = steps.at_once(grown(few, k, rng, split=False))
             found.append(Mixture(few, labels, k).move(2 * PASSES))
