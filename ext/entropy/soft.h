@@ -21,7 +21,8 @@ typedef struct {
     ptrdiff_t size;
     const int64_t *starts;
     const uint32_t *codes;
-    const float *numbers, *weights;
+    const float *numbers;
+    float weight; /* of each item */
     uint16_t *members; /* [row][cluster]; NULL for rows that are only scored */
 } sc_soft_rows;
 
@@ -36,7 +37,7 @@ SC_INLINE void count_row(const sc_soft *m, const sc_soft_rows *rows, ptrdiff_t c
     const ptrdiff_t stride = m->stride, first = rows->starts[i], end = rows->starts[i + 1];
     const uint32_t *codes = rows->codes;
     float *counts = m->counts + c, *sums = m->sums + c;
-    sc_floats weighted = shares * rows->weights[i];
+    sc_floats weighted = shares * rows->weight;
     for (ptrdiff_t p = first; p < end; p++) SC_AT(counts + codes[p] * stride) += weighted;
     SC_AT(m->lengths + c) += weighted * (float)(end - first);
     SC_AT(m->sizes + c) += shares;
@@ -89,11 +90,11 @@ SC_INLINE void soft_pass(const sc_soft *m, const sc_soft_rows *rows, const sc_no
     for (ptrdiff_t i = 0; i < rows->size; i++) {
         const uint32_t *codes = rows->codes + rows->starts[i];
         const ptrdiff_t length = rows->starts[i + 1] - rows->starts[i];
-        const float weight = rows->weights[i], counted = rows->members ? weight : 0;
+        const float weight = rows->weight, counted = rows->members ? weight : 0;
         uint16_t *members = rows->members ? rows->members + i * stride : NULL;
         for (ptrdiff_t j = 0; j < length; j++) {
             float others = m->totals[codes[j]] - counted;
-            rarities[j] = (m->total - counted * length) / (others > 0.01f ? others : 0.01f);
+            rarities[j] = (m->total - counted * length) / (others > weight ? others : weight);
         }
         const float *numbers = rows->numbers + i * columns;
         sc_residuals(normals, numbers, residuals);

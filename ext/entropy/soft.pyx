@@ -34,7 +34,7 @@ cdef extern from "soft.h" nogil:
         const int64_t* starts
         const uint32_t* codes
         const float* numbers
-        const float* weights
+        float weight
         uint16_t* members
 
     void sc_soft_count(bint, const sc_soft*, const sc_soft_rows*, Py_ssize_t, const int32_t*)
@@ -49,25 +49,25 @@ cdef float* start_of(array):
     return &flat[0]
 
 
-cdef class Weighted:
-    """Rows with their standardised numbers and their weights."""
+cdef class Prepared:
+    """Rows with their standardised numbers, and the weight of each of their items."""
 
     cdef readonly Rows rows
-    cdef readonly object numbers, weights
+    cdef readonly object numbers
     cdef Py_ssize_t longest, columns
+    cdef float weight
 
-    def __cinit__(self, Rows rows not None, numbers, weights):
-        self.rows, self.longest = rows, rows.lengths.max(initial=0)
+    def __cinit__(self, Rows rows not None, numbers, float weight=1):
+        self.rows, self.longest, self.weight = rows, rows.lengths.max(initial=0), weight
         self.numbers = np.array(numbers, dtype=np.float32, order="C")
-        self.weights = np.array(weights, dtype=np.float32)
         size, self.columns = self.numbers.shape
-        if size != rows.size or self.weights.shape != (size,):
-            raise ValueError("the numbers and weights do not run beside the rows")
+        if size != rows.size:
+            raise ValueError("the numbers do not run beside the rows")
 
     cdef sc_soft_rows view(self, uint16_t* members):
         return sc_soft_rows(
             size=self.rows.size, starts=self.rows.starts, codes=self.rows.codes,
-            numbers=start_of(self.numbers), weights=start_of(self.weights), members=members,
+            numbers=start_of(self.numbers), weight=self.weight, members=members,
         )
 
 
@@ -79,13 +79,13 @@ cdef class Soft:
 
     cdef readonly object counts, lengths, sizes, sums
     cdef object totals
-    cdef Weighted own
+    cdef Prepared own
     cdef uint16_t[:, ::1] members
     cdef sc_soft state
     cdef bint avx2
 
     def __cinit__(
-        self, Weighted own not None, const label_t[::1] labels not None, Py_ssize_t clusters, totals
+        self, Prepared own not None, const label_t[::1] labels not None, Py_ssize_t clusters, totals
     ):
         cdef Py_ssize_t stride = padded(clusters)
         own.rows.check(len(totals))
@@ -121,7 +121,7 @@ cdef class Soft:
         """
         return self.run(self.own, &self.members[0, 0], priors, normals, hard)
 
-    def judge(self, Weighted others not None, priors, normals):
+    def judge(self, Prepared others not None, priors, normals):
         """The same for rows that are not counted. It changes nothing."""
         return self.run(others, NULL, priors, normals, False)
 
@@ -157,7 +157,7 @@ cdef class Soft:
                             line[m] += part * gaps[m]
         return result + np.tril(result, -1).T
 
-    cdef run(self, Weighted some, uint16_t* members, const float[::1] priors, tables, bint hard):
+    cdef run(self, Prepared some, uint16_t* members, const float[::1] priors, tables, bint hard):
         cdef sc_normals normals
         point_at(&normals, tables, self.state.stride)
         some.rows.check(len(self.totals))
