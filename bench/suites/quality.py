@@ -234,7 +234,8 @@ def peers(frame: pd.DataFrame, k: int) -> list[Labels]:
     """k-means on scaled and one-hot columns, StepMix, and kmodes on fifths of the numbers."""
     numbers = frame.select_dtypes("number")
     scaled = (numbers - numbers.mean()) / numbers.std(ddof=0)
-    codes = frame.drop(columns=numbers.columns).apply(lambda cells: pd.factorize(cells)[0])
+    names = frame.columns.difference(numbers.columns)
+    codes = pd.DataFrame({name: pd.factorize(frame[name])[0] for name in names}, frame.index)
     one_hot = [codes[name] == code for name in codes for code in range(codes[name].max() + 1)]
     points = np.column_stack([scaled.fillna(0), *one_hot])
     kinds = {"gaussian_nan": list(scaled)} | ({"categorical_nan": list(codes)} if one_hot else {})

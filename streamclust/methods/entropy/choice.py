@@ -33,6 +33,8 @@ _AGREEMENT = 0.8
 # A gain counts if it is this many standard errors above this many nats a row. A knee needs more,
 # since it is picked from dozens of candidates.
 _ERRORS, _ERRORS_OF_KNEE, _LEAST_GAIN = 2.0, 3.5, 0.005
+# Clusters of noise lose on held-out rows, so any structure at all needs less.
+_ERRORS_OF_ANY = 1.0
 # Cutting up numbers that are spread evenly gains 0.12 nats for each nat in the clusters' names.
 _EVEN_SPREAD = 0.13
 
@@ -222,7 +224,9 @@ class Chooser:
             margin += 2 * max(0.0, float(np.mean(by_length - self._fits(1))))
         even = _EVEN_SPREAD if len(self._sample.scale) else 0
         return any(
-            gains[k] > margin + even * _entropy(fold.labels(k)) and self._beats(k, 1) for k in gains
+            gains[k] > margin + even * _entropy(fold.labels(k))
+            and self._beats(k, 1, _ERRORS_OF_ANY)
+            for k in gains
         )
 
 

@@ -53,7 +53,7 @@ def _as_mixture(learner: Learner) -> MixtureLearner:
         return learner
     features, values = learner.features, dict(learner.state().values)
     by_size = values.pop("criterion")["sizes"]
-    smoothing = smoothing_for(1.0 * features.w, 1.0 * features.n, features.items)
+    smoothing = smoothing_for(features.w.astype(float), features.n.astype(float), features.items)
     values |= {"by_size": by_size, "smoothing": smoothing, "carrying": False}
     arrays = Scale.fit(Rows([0], [])).arrays() | {"correlations": UNRELATED}
     return MixtureLearner(RowLayout(features.items), features, State(values, arrays))
