@@ -139,8 +139,8 @@ class CategoricalClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             options["bin"] = self._binned(data, method)
         elif as_names(self.bin) not in ((), ("auto",)):
             log.warning("`bin` has no effect, because X is %s and not a table.", _FORMS[form])
-        else:
-            options["_wide"] = False
+        if form != "table":
+            data = Source(data, _wide=False)
         try:
             # Naming every column keeps any from being left out for its looks.
             self._fit(data, method, columns=() if method._takes_numbers else columns, **options)

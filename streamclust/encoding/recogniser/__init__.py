@@ -25,7 +25,7 @@ class Advice:
 
 def recognise(glimpse: Glimpse, source: Source, cursor: Cursor) -> Advice | None:
     """None if nothing speaks against the shape that `source` names."""
-    if source.matrix or cursor.basket_column:
+    if source.matrix or cursor.basket_column or not glimpse.rows:
         return None
     key, primary_key = _named(glimpse, source.key), cursor.primary_key
     if source.item:
