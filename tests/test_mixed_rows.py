@@ -235,3 +235,9 @@ def test_numbers_are_shown_in_their_units_and_dates_as_dates(tmp_path, capsys):
     assert all(part in report.read_text() for part in ("Means by", "Items by", "2022-04"))
     sc.Job.open(job).model.save(tmp_path / "model")
     assert means["joined"]["text"] in sc.Model.load(tmp_path / "model")._repr_html_()
+
+
+def test_dates_are_used_when_the_other_columns_are_empty():
+    days = pa.array(np.arange(80, dtype=np.int32) % 20, pa.date32())
+    found = sc.cluster(pa.table({"day": days, "note": pa.nulls(80)}))
+    assert [each.column for each in found.model.clusters[0].columns] == ["day"]

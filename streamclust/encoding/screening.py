@@ -101,7 +101,7 @@ def screen_head(
     """
     order = roles.numeric + roles.columns
     judged = {name for name in order if name not in settled and roles.reasons.get(name) != ASKED}
-    numbers, seen = set(roles.numeric), {}
+    numbers, seen, blank = set(roles.numeric), {}, set()
     read = {*roles.number_columns, *(judged if roles.mixed else ())}
     for name, census in _censuses(roles, head, judged, read):
         why = None
@@ -114,6 +114,8 @@ def screen_head(
                 )
         if name not in judged:
             continue
+        if not census.filled:
+            blank.add(name)
         if roles.mixed and isinstance(census, NumberCensus):
             reason = roles.reasons.setdefault(name, census.reason())
             is_date = reason == measures.DATES
@@ -129,7 +131,7 @@ def screen_head(
             why = _numeric_objection(census) if name in numbers else objection(census)
         if why:
             roles.left_out[name] = why
-    if roles.mixed and not (fitted or roles.binned) and set(order) <= set(roles.left_out):
+    if roles.mixed and not (fitted or roles.binned) and set(order) <= {*roles.left_out, *blank}:
         _make_do_with_dates(roles, numbers, seen)
     roles.columns = [name for name in roles.item_columns if name not in numbers]
     roles.numeric = [name for name in order if name in numbers and name not in roles.left_out]
