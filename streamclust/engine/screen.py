@@ -94,7 +94,7 @@ def roles_for(context: Context, cursor: Cursor, before: Roles | None) -> Roles:
     if gone := set(roles.needed()) - set(cursor.schema.names):
         raise InputError(
             f"{cursor.name} no longer has the column {listing(sorted(gone))}. Earlier results are "
-            "safe; put it back, or start over with --restart."
+            "safe; put it back, or cluster afresh with --refit."
         )
     return roles
 
@@ -192,7 +192,7 @@ def screen_all(context: Context, *, may_drop: bool) -> None:
             roles.left_out[name] = screening.IDENTIFIER if reason in measures.CODES else why
         elif why:
             context.notice(
-                f"The job goes on using {name!r}, but {why} now. --restart leaves it out."
+                f"The job goes on using {name!r}, but {why} now. --refit leaves it out."
             )
         elif screening.doubtful(census) and reason not in measures.CODES:
             doubtful.append(name)

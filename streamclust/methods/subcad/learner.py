@@ -114,7 +114,7 @@ class SubcadLearner(Learner):
         elif found < wanted:
             warnings.append(
                 f"Only {found:,} of the {wanted:,} clusters still have rows. "
-                "Use --restart to choose the clusters afresh."
+                "Use --refit to choose the clusters afresh."
             )
         if found > 1 and (fault := self._degeneracy()):
             warnings.append(f"{fault}. Try another -k, more --starts, or --method entropy.")
