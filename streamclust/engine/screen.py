@@ -191,9 +191,7 @@ def screen_all(context: Context, *, may_drop: bool) -> None:
         if why and may_drop:
             roles.left_out[name] = screening.IDENTIFIER if reason in measures.CODES else why
         elif why:
-            context.notice(
-                f"The job goes on using {name!r}, but {why} now. --refit leaves it out."
-            )
+            context.notice(f"The job goes on using {name!r}, but {why} now. --refit leaves it out.")
         elif screening.doubtful(census) and reason not in measures.CODES:
             doubtful.append(name)
     require_columns(roles, "the source")

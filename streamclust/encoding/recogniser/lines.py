@@ -79,6 +79,9 @@ def _are_lines(key: Column, item: Column, columns: Sequence[Column], declared: b
     least = 1.0 if named == 2 and is_item and not _in_runs(key) else 1.2
     if pairs <= least * baskets or pairs / baskets > 0.7 * len(item.values):
         return False
+    by_name = is_item and (named or declared)
+    if not by_name and (pairs < 0.7 * key.filled or len(item.values) < 5):
+        return False
     if item.decides(key) or (names_items(key) and not declared):
         return False
     rest = [c for c in columns if c is not key and c is not item]
@@ -88,9 +91,9 @@ def _are_lines(key: Column, item: Column, columns: Sequence[Column], declared: b
     coded = key.is_named_as_id or key.is_coded
     if baskets < 10 and key.is_word and not (coded or declared):
         return False  # kinds of customer, or of order
-    if is_item and (named or declared):
+    if by_name:
         return words <= (6 if named == 2 else 2) and len(free) <= (12 if named == 2 else 6)
-    if words > 1 or len(free) > 3 or pairs < 0.7 * key.filled or len(item.values) < 5:
+    if words > 1 or len(free) > 3:
         return False
     if declared or (named == 2 and baskets >= 10):
         return True
