@@ -1,6 +1,7 @@
 """Generated tables whose true clusters are known."""
 
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -91,8 +92,31 @@ def mushrooms(data: Path) -> pa.Table:
 
 def big_mushroom(data: Path, rows: int, *, part: int = 0) -> pa.Table:
     """Mushroom rows drawn with replacement, without their class."""
-    table = mushrooms(data).drop_columns("type")
+    return drawn(mushrooms(data).drop_columns("type"), rows, part)
+
+
+def drawn(table: pa.Table, rows: int, part: int) -> pa.Table:
+    """Rows drawn with replacement."""
     return table.take(np.random.default_rng(part).integers(len(table), size=rows))
+
+
+@cache
+def _retail(data: Path) -> pa.Table:
+    lines = (data / "retail.dat").read_text().splitlines()
+    return pa.table({"items": [line.split() for line in lines]})
+
+
+def retail_baskets(data: Path, rows: int, *, part: int = 0) -> pa.Table:
+    """Baskets drawn from retail.dat, as the column `items`, a list of texts."""
+    return drawn(_retail(data), rows, part)
+
+
+def big_telco(data: Path, rows: int, *, part: int = 0) -> pa.Table:
+    """Rows drawn from telco.csv: 3 numbers and 17 categories."""
+    blank = pyarrow.csv.ConvertOptions(null_values=[" "])
+    table = pyarrow.csv.read_csv(data / "telco.csv", convert_options=blank)
+    own = [name for name in table.column_names if len(table[name].unique()) == len(table)]
+    return drawn(table.drop_columns(own), rows, part)
 
 
 def parts(rows: int) -> Iterator[tuple[int, int]]:

@@ -25,7 +25,8 @@ start = time.perf_counter()
 _, status, usage = os.wait4(os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ), 0)
 seconds = time.perf_counter() - start
 with open(sys.argv[1], "w") as file:
-    print(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024), file=file)
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(seconds, peak, usage.ru_utime + usage.ru_stime, file=file)
 sys.exit(os.waitstatus_to_exitcode(status))
 """
 
@@ -39,6 +40,13 @@ class Measured:
     seconds: float
     megabytes: float
     stdout: str
+    #: Seconds of all processors together.
+    processor: float = 0.0
+
+    @property
+    def busy(self) -> str:
+        """The share of two processors that it used."""
+        return f"{self.processor / self.seconds / 2:.0%}"
 
     @property
     def json(self) -> Any:
@@ -88,8 +96,8 @@ class Bench:
             done = subprocess.run(launch, capture_output=True, text=True, check=False, cwd=ROOT)
             if done.returncode:
                 raise RuntimeError(f"{command} exited with {done.returncode}:\n{done.stderr}")
-            seconds, peak = map(float, usage.read().split())
-        return Measured(seconds, peak / 1e6, done.stdout)
+            seconds, peak, processor = map(float, usage.read().split())
+        return Measured(seconds, peak / 1e6, done.stdout, processor)
 
     def python(self, code: str, *arguments: object) -> Measured:
         return self.process(sys.executable, "-c", code, *arguments)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from numpy.typing import NDArray
 from sklearn.metrics import adjusted_rand_score
 
@@ -83,9 +82,3 @@ def on_halves(rows: Baskets, k: int, seed: int = 0) -> tuple[float, float]:
         if label >= 0
     ]
     return float(agreement), float(np.log2(hidden).mean())
-
-
-def drawn(rows: Baskets, size: int, part: int) -> pa.Table:
-    """Baskets drawn with replacement, as the column `items`."""
-    table = pa.table({"items": rows})
-    return table.take(np.random.default_rng(part).integers(len(rows), size=size))

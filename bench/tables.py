@@ -2,6 +2,9 @@
 
 from pathlib import Path
 
+import pyarrow.parquet as pq
+from pyarrow import csv
+
 from bench import datasets
 from bench.harness import Bench, Measured
 
@@ -14,18 +17,56 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 pa.set_cpu_count(1)
-fields = [field for field in pq.read_schema(sys.argv[1]) if field.name != "segment"]
-columns = [field.name for field in fields]
-text = [field.name for field in fields if field.type == pa.string()]
+about = pq.read_metadata(sys.argv[1])
+columns = [name for name in about.schema.to_arrow_schema().names if name != "segment"]
+text = [leaf.path for leaf in about.schema if leaf.physical_type == "BYTE_ARRAY"]
 file = pq.ParquetFile(sys.argv[1], read_dictionary=text)
-for batch in file.iter_batches(columns=columns, use_threads=False):
+for group in range(about.num_row_groups):
+    for batch in file.iter_batches(row_groups=[group], columns=columns, use_threads=False):
+        pass
+"""
+_PARSE = """
+import sys
+import pyarrow as pa
+from pyarrow import csv
+
+pa.set_cpu_count(1)
+for batch in csv.open_csv(sys.argv[1], csv.ReadOptions(use_threads=False)):
     pass
 """
 
 
 def decode(bench: Bench, path: Path) -> Measured:
     """A process that only decodes the file, with pyarrow on one thread."""
-    return bench.python(_DECODE, path)
+    return bench.python(_PARSE if path.suffix == ".csv" else _DECODE, path)
+
+
+def as_csv(path: Path) -> Path:
+    """A kept copy of a Parquet file, without needless quotes."""
+    copy, file = path.with_suffix(".csv"), pq.ParquetFile(path)
+    if not copy.exists():
+        partial, plain = path.with_suffix(".partial"), csv.WriteOptions(quoting_style="none")
+        with csv.CSVWriter(partial, file.schema_arrow, write_options=plain) as writer:
+            for batch in file.iter_batches():
+                writer.write(batch)
+        partial.rename(copy)
+    return copy
+
+
+def retail(bench: Bench, rows: int) -> Path:
+    return bench.parquet(
+        "retail",
+        bench.rows(rows),
+        lambda part, size: datasets.retail_baskets(bench.data, size, part=part),
+    )
+
+
+def telco(bench: Bench, rows: int) -> Path:
+    return bench.parquet(
+        "telco",
+        bench.rows(rows),
+        lambda part, size: datasets.big_telco(bench.data, size, part=part),
+    )
 
 
 def mushroom(bench: Bench, rows: int) -> Path:

@@ -7,13 +7,12 @@ import os
 import statistics
 import sys
 
-from bench import real
+from bench import tables
 from bench.harness import Bench, Measured, print_table
 
 
 def run(bench: Bench) -> None:
-    rows, retail = bench.rows(5_000_000), real.retail(bench.data)
-    source = bench.parquet("retail", rows, lambda part, size: real.drawn(retail, size, part))
+    rows, source = bench.rows(5_000_000), tables.retail(bench, 5_000_000)
     options = ["--item", "items", "-k", 20]
 
     def baseline() -> Measured:

@@ -26,12 +26,17 @@ def run(bench: Bench) -> None:
 
 
 def _against_decoding(bench: Bench) -> None:
+    rows, lists = 10_000_000, ("--item", "items")
+    mushroom = tables.mushroom(bench, rows)
     jobs = [
-        ("Big mushroom, CLOPE, two scans", tables.mushroom(bench, 10_000_000), tables.TWO_SCANS),
-        ("Planted baskets, no settings", tables.baskets(bench, 10_000_000), ("--item", "items")),
+        ("Retail baskets, no settings", tables.retail(bench, rows), lists, 4),
+        ("Telco rows, no settings", tables.telco(bench, rows), (), 4),
+        ("Big mushroom, CLOPE, two scans", mushroom, tables.TWO_SCANS, 2),
+        ("The same from CSV", tables.as_csv(mushroom), tables.TWO_SCANS, 1.25),
+        ("Planted baskets, no settings", tables.baskets(bench, rows), lists, ""),
     ]
     lines = []
-    for name, path, options in jobs:
+    for name, path, options, target in jobs:
         bare, job = bench.compare(
             partial(tables.decode, bench, path), partial(bench.fit, path, *options)
         )
@@ -43,13 +48,13 @@ def _against_decoding(bench: Bench) -> None:
                 f"{bare.seconds:.2f}",
                 f"{job.seconds:.2f}",
                 f"{ratio:.2f}",
+                target,
+                job.busy,
                 f"{job.megabytes:.0f}",
             ]
         )
-    header = ["Job", "Rows", "Decode (s)", "Job (s)", "Ratio", "Peak (MB)"]
-    print_table(
-        "Whole processes, labels written (targets: ratios of 3 and 15; 500 MB)", header, lines
-    )
+    header = ["Job", "Rows", "Decode (s)", "Job (s)", "Ratio", "Target", "Processors", "Peak (MB)"]
+    print_table("Whole processes, with the labels written", header, lines)
 
 
 def _checkpoints(bench: Bench) -> None:
