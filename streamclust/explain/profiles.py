@@ -68,7 +68,8 @@ def _clusters(labeller: Labeller, moments: Moments | None) -> list[Cluster]:
                 _overall=overall,
             )
         )
-    return [replace(c, name=name) for c, name in zip(clusters, names_of(clusters), strict=True)]
+    given, named = labeller.model.names, zip(clusters, names_of(clusters), strict=True)
+    return [replace(c, name=given.get(c.cluster, name)) for c, name in named]
 
 
 def _column_means(

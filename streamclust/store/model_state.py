@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,8 @@ class ModelState:
     learner: Learner
     #: The public number of each slot's cluster, -1 for an empty slot; None until a run ends.
     numbers: NDArray[np.int32] | None = None
+    #: The names that the user gave, by public number.
+    names: dict[int, str] = field(default_factory=dict)
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         state, features, codebook = self.learner.state(), self.learner.features, self.codebook
@@ -63,6 +65,7 @@ class ModelState:
             }
             | ({"lists": codebook.lists} if codebook.lists else {}),
             "state": state.values,
+            "names": self.names,
         }
         items, counts = features.entries()[1:]
         ends, text = codebook.items.to_buffers()
@@ -111,6 +114,7 @@ class ModelState:
             codebook,
             learner,
             arrays.get("numbers"),
+            {int(number): name for number, name in header.get("names", {}).items()},
         )
 
     def give_numbers(self, known: dict[str, int], unused: int) -> dict[str, int]:
