@@ -19,6 +19,9 @@ class Sink(ABC):
     def check(self) -> None:
         """Raise now, before hours of work, what `publish` would certainly raise."""
 
+    def rehearse(self, labels: pa.Schema, key: tuple[str, ...]) -> None:  # noqa: B027
+        """The same, once the columns are known, for a sink to which they matter."""
+
     @abstractmethod
     def publish(self, labels: pa.RecordBatchReader, key: tuple[str, ...]) -> None:
         """Replace the destination with `labels`, whose `key` columns are unique.
