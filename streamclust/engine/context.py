@@ -13,6 +13,7 @@ from streamclust.errors import InputError
 from streamclust.methods.base import Labels, Method
 from streamclust.runtime.control import Control
 from streamclust.runtime.workers import Workers, workers_at
+from streamclust.sinks.base import Sink
 from streamclust.sources.source import Source
 from streamclust.store.folder import Writer
 from streamclust.store.manifest import Manifest, Result, Run, Scan, Stage
@@ -40,6 +41,8 @@ def roles_used(run: Run | Result) -> Roles:
 
 class Context(Loop):
     writer: Writer
+    #: Where the labels will go, for a stage that can try it beforehand.
+    sink: Sink | None = None
 
     def __init__(
         self,

@@ -13,6 +13,7 @@ from streamclust.engine.dask.scan import scan_parts
 from streamclust.engine.dataset import SpoolDataset
 from streamclust.engine.loop import log
 from streamclust.engine.match import Comparison
+from streamclust.engine.rehearsal import rehearse_before_reading
 from streamclust.engine.signs import Signs, over
 from streamclust.engine.status import suspicion
 from streamclust.errors import JobDamagedError
@@ -155,6 +156,7 @@ class Fit:
     def _spool(self, cursor: Cursor) -> None:
         before = roles_used(self.before) if self.before else None
         roles = screen.roles_for(self.context, cursor, before)
+        rehearse_before_reading(self.context, cursor, roles.key)
         spool = spool_parts if self._shared else read.spool_in_order
         spool(self.context, cursor, roles, before=before, may_drop=self._may_drop and roles.wide)
 
