@@ -112,6 +112,10 @@ class Learner(ABC):
         """How well each row fits its slot, from 0 to 1, if shared items are not the measure."""
         return None
 
+    def measured(self, numbers: NDArray[np.float64]) -> NDArray[np.float64]:
+        """`Rows.numbers` with NaN for each value that it takes for a code, as an age of 999."""
+        return numbers
+
     @abstractmethod
     def state(self) -> State: ...
 

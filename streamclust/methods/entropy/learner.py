@@ -151,6 +151,9 @@ class MixtureLearner(Learner):
         cells += 0 if rows.unknown is None else rows.unknown
         return np.where(labels >= 0, usual / np.maximum(cells, 1), 0.0)
 
+    def measured(self, numbers: Floats) -> Floats:
+        return self.scale.without_codes(numbers)
+
     def summary(self) -> str:
         return wording.summary(self._values)
 

@@ -90,6 +90,13 @@ class Scale:
             return np.full((len(rows), len(self)), np.nan, np.float32)
         return standardise(rows.numbers, self.rules, GRID)
 
+    def without_codes(self, raw: Floats) -> Floats:
+        """With NaN for the values that `standardise` takes as missing."""
+        low, high, codes = self.rules[:, 0], self.rules[:, 1], self.rules[:, 5:]
+        for code in codes.T[~np.isnan(codes).all(axis=0)]:
+            raw = np.where((raw == code) & ((code < low) | (code > high)), np.nan, raw)
+        return raw
+
     @staticmethod
     def means(sums: Floats) -> Floats:
         # A thousandth of a row at the centre gives a mean to a cluster that lacks the column.
