@@ -16,6 +16,7 @@ from streamclust.engine.plans.fit import Fit
 from streamclust.engine.plans.refit import Refit
 from streamclust.engine.plans.refresh import Refresh
 from streamclust.engine.publish import publish, sink_for
+from streamclust.engine.rehearsal import rehearse_with_spool
 from streamclust.engine.results import record_failure
 from streamclust.engine.scan import used_up
 from streamclust.engine.screen import first_roles
@@ -96,6 +97,8 @@ class Driver:
                 self.restart = self.finished = False
                 if sink := self._sink(manifest.id):
                     control.call(sink.check, sink.interrupt)
+                    context.sink = sink
+                    rehearse_with_spool(context)
                 while run := manifest.run or self._catch_up(context, settings):
                     if run.stage == "scan" and used_up(run, self.options.max_scans):
                         run.stage = "done"

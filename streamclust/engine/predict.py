@@ -28,6 +28,7 @@ from streamclust.engine.labeller import Labeller
 from streamclust.engine.loop import log
 from streamclust.engine.options import RunOptions
 from streamclust.engine.publish import refuse_overwriting, sink_for, write
+from streamclust.engine.rehearsal import rehearse
 from streamclust.engine.screen import warn_of_numbers
 from streamclust.errors import InputError
 from streamclust.runtime.control import Control
@@ -80,6 +81,7 @@ def predict_to(
             raise InputError("Say where the labels go, with --output or --output-table.")
         control.call(sink.check, sink.interrupt)
         labels = predict(labeller, source, resources, control)
+        rehearse(sink, labels.schema, control)
         # A database file cannot be read and written at once, so a table is written afterwards.
         with nullcontext(labels) if options.output else _spilled(labels, resources, control) as out:
             write(out, sink, control)
