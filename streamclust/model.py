@@ -9,8 +9,9 @@ from typing import Any, Unpack
 import numpy as np
 import pyarrow as pa
 
+from streamclust.engine.extras import Extras
 from streamclust.engine.loop import log
-from streamclust.engine.options import OutputArguments, RunOptions, refuse_unknown
+from streamclust.engine.options import OutputArguments, RunOptions, keywords, refuse_unknown
 from streamclust.engine.predict import predict, predict_to
 from streamclust.engine.publish import refuse_overwriting
 from streamclust.errors import InputError
@@ -128,6 +129,7 @@ class Model:
         memory: str | int = "1GB",
         threads: int | None = None,
         scheduler: Any = None,
+        with_: str | Sequence[str] | None = None,
     ) -> pa.RecordBatchReader:
         """Label other rows. The model does not change.
 
@@ -138,6 +140,7 @@ class Model:
             memory: The memory budget, in bytes or as text such as "2GB".
             threads: How many threads label rows. None means one for each processor.
             scheduler: A Dask scheduler's address, or a `distributed.Client`, to share the work.
+            with_: More columns, as `--with` adds: "name", "confidence" or a list of both.
 
         Returns:
             A stream of the key columns (or `row`), `cluster`, and a `score` from 0 to 1 for how
@@ -149,10 +152,9 @@ class Model:
             >>> model.predict([["saw"], ["tea", "kelp"], ["kelp"]]).read_all().to_pydict()
             {'row': [0, 1, 2], 'cluster': [1, 0, -1], 'score': [1.0, 0.5, 0.0]}
         """
-        options = RunOptions.parse(memory=memory, threads=threads, scheduler=scheduler)
-        return predict(
-            self._profiles.labeller, as_source(source), options.resources(None), Control()
-        )
+        options = RunOptions.parse(memory=memory, threads=threads, scheduler=scheduler, with_=with_)
+        extras = self._extras(options.with_)
+        return predict(extras, as_source(source), options.resources(None), Control())
 
     def write_predictions(self, source: Source | Any, **options: Unpack[OutputArguments]) -> None:
         """Label other rows as `predict` does, and write the result to a file or a table.
@@ -163,7 +165,7 @@ class Model:
             output_table: A database table to write instead, as "name" or "schema.name".
             output_url: That table's database, as a URL, a file or a SQLAlchemy engine. By default
                 it is the source's.
-            memory, threads, scheduler: As for `predict`.
+            memory, threads, scheduler, with_: As for `predict`.
 
         Example:
             >>> import pyarrow.parquet as pq
@@ -173,11 +175,14 @@ class Model:
             >>> pq.read_table("labels.parquet")["cluster"].to_pylist()
             [1, 0]
         """
-        refuse_unknown(options, OutputArguments)
+        refuse_unknown(keywords(options), OutputArguments)
         self._predict_to(as_source(source), RunOptions.parse(**options), Control())
 
     def _predict_to(self, source: Source, options: RunOptions, control: Control) -> None:
-        predict_to(self._profiles.labeller, source, options, control, self._folder)
+        predict_to(self._extras(options.with_), source, options, control, self._folder)
+
+    def _extras(self, wanted: Sequence[str]) -> Extras:
+        return Extras(self._profiles.labeller, wanted, lambda: self._profiles.names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one small file, which `Model.load` reads without the job folder.
@@ -217,7 +222,7 @@ class Model:
         return _from_arrays, (self._to_arrays(),)
 
     def __repr__(self) -> str:
-        summary = visible(self._profiles.model.learner.summary())
+        summary = visible(self._profiles.model.summary())
         return f"<Model: {plural(len(self._profiles.labeller.numbers), 'cluster')}; {summary}>"
 
     def _repr_html_(self) -> str:

@@ -5,6 +5,7 @@ from dataclasses import fields
 from typing import TYPE_CHECKING
 
 from streamclust.cli import arguments as shared
+from streamclust.cli.predict import add_labels
 from streamclust.cli.progress import EXIT_STATUSES, say_paused, watched
 from streamclust.cli.terminal import say, show, show_json, table
 from streamclust.engine.options import THRESHOLDS, OptionArguments
@@ -86,7 +87,7 @@ def register(commands: shared.Commands) -> None:
         "--refit", action="store_true", help="cluster afresh, with any settings; keep the numbers"
     )
     nights.add_argument("--restart", action="store_true", help="the same, but number from 0")
-    shared.add_output(parser)
+    add_labels(parser)
 
 
 def _add_method(group: "argparse._ArgumentGroup") -> None:
@@ -221,7 +222,12 @@ def _summarise(job: "Job", status: "Status") -> None:
         for c in clusters[:_MAIN_CLUSTERS]
     ]
     telling = "telling values" if any(c.columns for c in clusters) else "telling items"
-    show(*table(["cluster", "rows", "share", telling], rows, ">>><"))
+    header = ["cluster", "rows", "share", telling]
+    if status.names:
+        header.insert(3, "name")
+        for row, cluster in zip(rows, clusters, strict=False):
+            row.insert(3, clipped(status.names.get(cluster.cluster, ""), 32))
+    show(*table(header, rows, ">>>".ljust(len(header), "<")))
     if rest := clusters[_MAIN_CLUSTERS:]:
         held = plural(sum(cluster.n for cluster in rest), "row")
         show(f"and {plural(len(rest), 'smaller cluster')} with {held}")

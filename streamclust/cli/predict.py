@@ -6,7 +6,7 @@ from streamclust.cli import arguments as shared
 from streamclust.cli.loading import check_room_for, model_at
 from streamclust.cli.progress import PAUSED, watched
 from streamclust.cli.terminal import say
-from streamclust.engine.options import RunOptions
+from streamclust.engine.options import EXTRAS, OutputArguments, RunOptions
 from streamclust.runtime.control import Pause
 
 _EXAMPLES = """\
@@ -30,15 +30,23 @@ def register(commands: shared.Commands) -> None:
     shared.add_source(parser, choose_columns=False)
     shared.add_missing(parser.add_argument_group("items"))
     shared.add_scheduler(shared.add_running(parser, resumable=False))
+    add_labels(parser)
+
+
+def add_labels(parser: shared.Parser) -> None:
+    """Where the labels go, and which columns they have."""
     shared.add_output(parser)
+    parser._action_groups[-1].add_argument(
+        "--with",
+        dest="with_",
+        metavar=",".join(EXTRAS),
+        action="append",
+        help="more columns: the cluster's name, and the probability that the cluster is right",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options = RunOptions.parse(
-        **shared.given(
-            arguments, "memory", "threads", "scheduler", "output", "output_table", "output_url"
-        )
-    )
+    options = RunOptions.parse(**shared.given(arguments, *OutputArguments.__annotations__))
     try:
         with watched(arguments) as control:
             check_room_for(arguments.job, options.memory)

@@ -6,6 +6,7 @@ from typing import Any
 from streamclust.cli import arguments as shared
 from streamclust.cli.terminal import show, show_json, table
 from streamclust.engine.status import Status, status_of
+from streamclust.runtime.text import listed
 from streamclust.runtime.units import plural
 from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import KIND
@@ -57,6 +58,7 @@ def _show(status: Status) -> None:
         "Method": status.summary or status.method,
         "Rows": f"{status.rows:,}, with {plural(status.items, 'distinct item')}",
         "Clusters": status.scans and f"{status.clusters:,}, {ending}",
+        "Names": listed([f"{n} {name}" for n, name in status.names.items()], 160),
         "Output": status.output,
     }
     show(*(f"{name + ':':<10}{fact}" for name, fact in facts.items() if fact))

@@ -3,14 +3,15 @@
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from streamclust.engine.context import Context, RowsError, roles_used
 from streamclust.engine.dask.limits import check_method
+from streamclust.engine.extras import Namer, refuse_clash
 from streamclust.engine.loop import Content, attempt, log, preflight, vouches_for
-from streamclust.engine.options import RunOptions
+from streamclust.engine.options import OUTPUT, RunOptions
 from streamclust.engine.plans.append import Append
 from streamclust.engine.plans.fit import Fit
 from streamclust.engine.plans.refit import Refit
@@ -54,6 +55,9 @@ class Driver:
     refit: bool = False
     #: Whether the last command reached the end of its run.
     finished: bool = False
+    namer: Namer = field(default=lambda reader: reader.model.names, kw_only=True)
+    #: The options that are those of the job's last command, and not the caller's own.
+    inherited: frozenset[str] = frozenset()
     _has_read: bool = False
 
     def __post_init__(self) -> None:
@@ -85,6 +89,7 @@ class Driver:
         if self.options.scheduler is not None:
             check_method(self.method)
         self._sink(None)
+        refuse_clash(self.source.key or (), self.options.with_)
         look = partial(first_roles, self.source, self.method)
         preflight(self.folder, self.source, self.options, control, look)
         context = None
@@ -108,38 +113,50 @@ class Driver:
                     getattr(_PLANS[run.kind](context), run.stage)()
                 assert manifest.result is not None
                 if not (manifest.held and (manifest.published or manifest.result.suspect)):
-                    publish(context, sink)
+                    publish(context, sink, self.namer)
                 self.finished, self.refit = True, False
         return context.scanned if context else None
 
-    def repoint(self, move: Callable[[Manifest, object], None], control: Control) -> None:
-        """Let `move` choose the job's result, and publish that. The job takes its settings."""
+    def repoint(self, move: Callable[[Manifest, object], None], control: Control) -> bool:
+        """Let `move` choose or edit the job's result, and publish that. False after a pause.
+
+        The job takes the settings of that result.
+        """
         read_manifest(self.folder)  # refuses a folder that has no job, before one is made
         with self._holding(control) as (manifest, writer):
             move(manifest, self.folder.path)
             self.refit = False
             assert manifest.result is not None
             _verify(ResultReader(self.folder, manifest.result))
-            self._take_output(manifest.output)
+            self._take_output(manifest)
+            refuse_clash(roles_used(manifest.result).key, self.options.with_)
             if sink := self._sink(manifest.id):
                 control.call(sink.check, sink.interrupt)
             context = Context(writer, manifest, self.source, self.method, self.options, control)
             context.commit()
             self._take_settings(manifest.result.settings)
-            publish(context, sink)
+            publish(context, sink, self.namer)
+            return True
+        return False
 
-    def _take_output(self, last: dict[str, Any]) -> None:
-        """That of the last run, unless another is named."""
-        options = self.options
-        named = (
+    def _take_output(self, manifest: Manifest) -> None:
+        """That of the last finished run, with its columns, unless the caller names another.
+
+        The last command may have been a trial, with an output that never had the job's labels.
+        """
+        options, last = self.options, dict[str, Any](manifest.output)
+        inherited = self.inherited.issuperset(OUTPUT)
+        named = not inherited and (
             options.output
             or options.output_url
             or options.output_table not in (None, last.get("output_table"))
         )
-        if last and not named:
-            self.options = replace(options, **last)
+        if last and ("with_" in self.inherited or not options.with_):
+            self.options = replace(options, with_=tuple(manifest.extras))
+        if inherited or (last and not named):
+            self.options = replace(self.options, **dict.fromkeys(OUTPUT) | last)
             # The source in hand may be an engine, or have the password.
-            if last["output_url"] == self.source._location():
+            if self.options.output_url == self.source._location():
                 self.options = replace(self.options, output_url=None)
 
     def _take_settings(self, settings: dict[str, Any]) -> None:

@@ -1,7 +1,7 @@
 """The limits and the output of a job: all that may change from one command to the next."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path
@@ -11,13 +11,15 @@ from streamclust.db.address import database_location
 from streamclust.errors import InputError
 from streamclust.runtime import units
 from streamclust.runtime.control import Control
-from streamclust.runtime.names import resolve, suggestion
+from streamclust.runtime.names import listing, resolve, suggestion
 from streamclust.runtime.resources import DEFAULT_MEMORY, Resources, processors
 
 #: The interpreter, the libraries and a few batches take this much before any work is done.
 LEAST_MEMORY = 128_000_000
 
 OUTPUT = ("output", "output_table", "output_url")
+#: The columns that --with can add to the labels.
+EXTRAS = ("name", "confidence")
 #: A run is suspect if any of these shares is exceeded. docs/bad-nights.md explains each.
 THRESHOLDS = {
     "rows_lost": 0.2,
@@ -38,6 +40,7 @@ class OutputArguments(TypedDict, total=False):
     output: str | os.PathLike[str] | None
     output_table: str | None
     output_url: Any
+    with_: str | Sequence[str] | None
 
 
 class OptionArguments(OutputArguments, total=False):
@@ -57,6 +60,23 @@ def refuse_unknown(given: Iterable[str], arguments: type) -> None:
     known = list(arguments.__annotations__)
     if strange := sorted(set(given).difference(known)):
         raise InputError(f"There is no option {strange[0]!r}.{suggestion(strange[0], known)}")
+
+
+def keywords(given: Mapping[str, Any]) -> dict[str, Any]:
+    """With `with`, which Python reserves but a dict of options may hold, spelled `with_`."""
+    return {"with_" if name == "with" else name: value for name, value in given.items()}
+
+
+def extras(given: object, known: Sequence[str] = EXTRAS) -> tuple[str, ...]:
+    """From a list of names, or from text such as "name,confidence"."""
+    if given is None:
+        return ()
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    names = [name.strip().lower() for each in listed for name in str(each).split(",")]
+    if strange := [name for name in names if name not in known]:
+        near = suggestion(strange[0], known)
+        raise InputError(f"--with takes any of {listing(known)}, not {strange[0]!r}.{near}")
+    return tuple(dict.fromkeys(names))
 
 
 def _thresholds(given: object) -> dict[str, float]:
@@ -89,11 +109,13 @@ class RunOptions:
     output_table: str | None = None
     #: A URL or an engine, so it may hold a password and is never stored as it is.
     output_url: Any = None
+    with_: tuple[str, ...] = ()
 
     @classmethod
     def parse(cls, **given: Any) -> "RunOptions":
         """From values as users give them, such as "90m" or a Path."""
-        refuse_unknown(given, OptionArguments)
+        refuse_unknown(given := keywords(given), OptionArguments)
+        given["with_"] = extras(given.get("with_"))
         for name in ("append_only", "guard", "new_source"):
             if given.get(name) not in (None, True, False):
                 raise InputError(f"{name} is True or False, not {given[name]!r}.")
@@ -148,4 +170,5 @@ class RunOptions:
             "output_table",
         )
         url = None if self.output_url is None else database_location(self.output_url)
-        return {name: getattr(self, name) for name in names} | {"output_url": url}
+        more = {"output_url": url} | ({"with_": list(self.with_)} if self.with_ else {})
+        return {name: getattr(self, name) for name in names} | more

@@ -24,7 +24,7 @@ from streamclust.encoding.shapes import settle_lists
 from streamclust.encoding.stream import RowStream
 from streamclust.engine.advice import unused_by_predict
 from streamclust.engine.dask.limits import in_parts
-from streamclust.engine.labeller import Labeller
+from streamclust.engine.extras import Extras, refuse_clash
 from streamclust.engine.loop import log
 from streamclust.engine.options import RunOptions
 from streamclust.engine.publish import refuse_overwriting, sink_for, write
@@ -56,17 +56,17 @@ _Labelled = tuple[list[pa.RecordBatch], list[NumberColumn], int]
 
 
 def predict(
-    labeller: Labeller, source: Source, resources: Resources, control: Control
+    extras: Extras, source: Source, resources: Resources, control: Control
 ) -> pa.RecordBatchReader:
     """The first batch is made at once, so that a wrong source fails here and not in the reader."""
-    batches = _batches(labeller, _as_fitted(source, labeller.model), resources, control)
+    batches = _batches(extras, _as_fitted(source, extras.labeller.model), resources, control)
     first = next(batches)
     rest = (alike([batch], first.schema)[0] for batch in batches)
     return pa.RecordBatchReader.from_batches(first.schema, chain([first], rest))
 
 
 def predict_to(
-    labeller: Labeller,
+    extras: Extras,
     source: Source,
     options: RunOptions,
     control: Control,
@@ -74,13 +74,13 @@ def predict_to(
 ) -> None:
     """Write the labels where `options` says, and spill there too. `folder` is the model's job."""
     if options.output:
-        refuse_overwriting(source_from(labeller.model.settings), options.output)
+        refuse_overwriting(source_from(extras.labeller.model.settings), options.output)
     with with_scratch(options.resources(None), _output_file(source, options)) as resources:
         sink = sink_for(source, options, resources, folder)
         if sink is None:
             raise InputError("Say where the labels go, with --output or --output-table.")
         control.call(sink.check, sink.interrupt)
-        labels = predict(labeller, source, resources, control)
+        labels = predict(extras, source, resources, control)
         rehearse(sink, labels.schema, control)
         # A database file cannot be read and written at once, so a table is written afterwards.
         with nullcontext(labels) if options.output else _spilled(labels, resources, control) as out:
@@ -128,9 +128,9 @@ def _as_fitted(source: Source, model: ModelState) -> Source:
 
 
 def _batches(
-    labeller: Labeller, source: Source, resources: Resources, control: Control
+    extras: Extras, source: Source, resources: Resources, control: Control
 ) -> Iterator[pa.RecordBatch]:
-    model = labeller.model
+    model = extras.labeller.model
     with ExitStack() as stack:
         if resources.scratch is None:
             resources = stack.enter_context(with_scratch(resources))
@@ -150,13 +150,14 @@ def _batches(
             )
         if "score" in map(str.casefold, roles.key):
             raise InputError("The key column 'score' has the name that the scores need. Rename it.")
+        refuse_clash(roles.key, extras.wanted)
         # Reading starts from the model's own items, so a higher code is an unknown item.
         items = model.codebook.items
         known = items.select(np.ones(len(items), bool), model.roles.used_places)
         meant = known
         if source._is_text and not roles.tidy:
             known, meant = _with_tidy_twins(known)
-        labelled = partial(_labelled, labeller, Projection(meant, model.codebook))
+        labelled = partial(_labelled, extras, Projection(meant, model.codebook))
 
         def settle(stream: RowStream) -> None:
             stream.settle(model.roles, source.decimal, resources.scratch)
@@ -209,11 +210,13 @@ def _with_tidy_twins(known: Items) -> tuple[Items, Items]:
     return encoder.items(), Items(known.columns, known.column_of[meant], known.values.take(meant))
 
 
-def _labelled(labeller: Labeller, projection: Projection, parts: Iterable[Encoded]) -> _Labelled:
+def _labelled(extras: Extras, projection: Projection, parts: Iterable[Encoded]) -> _Labelled:
     batches = []
     for part in parts:
-        clusters, scores = labeller.label(projection.rows(part.rows))
-        batch = pa.record_batch({"cluster": clusters, "score": scores})
+        rows = projection.rows(part.rows)
+        clusters, scores = extras.labeller.label(rows)
+        columns = [pa.array(clusters), pa.array(scores), *extras.columns(clusters, [rows])]
+        batch = pa.record_batch(columns, names=["cluster", "score", *extras.wanted])
         if part.keys is not None:
             fields = [*part.keys.schema, *batch.schema]
             batch = pa.record_batch([*part.keys.columns, *batch.columns], schema=pa.schema(fields))

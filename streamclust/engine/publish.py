@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from streamclust.db.address import database_location, same_database
 from streamclust.engine.context import Context
+from streamclust.engine.extras import Namer, labels_of
 from streamclust.engine.loop import log
 from streamclust.engine.options import RunOptions
 from streamclust.engine.results import record_output
@@ -25,14 +26,15 @@ from streamclust.store.result import ResultReader
 _RETRY_SECONDS = (0.5, 2.0, 8.0)
 
 
-def publish(context: Context, sink: Sink | None) -> None:
+def publish(context: Context, sink: Sink | None, namer: Namer) -> None:
     manifest = context.manifest
     assert manifest.result is not None
     if sink is not None:
         reader = ResultReader(context.folder, manifest.result)
         for wait in (*_RETRY_SECONDS, None):
             try:
-                write(reader.labels(), sink, context.control, reader.rows.spool.rows)
+                labels = labels_of(reader, context.options.with_, namer)
+                write(labels, sink, context.control, reader.rows.spool.rows)
                 break
             except StreamclustError as error:
                 if wait is None or not getattr(error, "transient", False):

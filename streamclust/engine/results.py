@@ -7,12 +7,16 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
+from streamclust.engine.loop import log
 from streamclust.errors import InputError
+from streamclust.store.edits import Edit
 from streamclust.store.manifest import Manifest, Result, Run
 
 RUNS_KEPT = 30
 #: Beyond this many clusters, the history keeps only the largest ones' sizes.
 _SIZES_KEPT = 200
+#: The kinds of entry in the history that are a command of the user's, and no run.
+_COMMANDS = ("accept", "rollback", "rename", "merge")
 
 
 def now() -> str:
@@ -65,7 +69,7 @@ def record_output(manifest: Manifest, warnings: list[str]) -> None:
     assert manifest.result is not None
     manifest.published, manifest.last_published = True, manifest.result.number
     if (last := manifest.history[-1])["state"] == "failed":
-        kind = last["kind"] if last["kind"] in ("accept", "rollback") else "refresh"
+        kind = last["kind"] if last["kind"] in _COMMANDS else "refresh"
         again = Run(manifest.next_run, "refresh", {}, now())
         record(
             manifest,
@@ -112,8 +116,8 @@ def accept(manifest: Manifest, folder: object) -> None:
 
 
 def roll_back(manifest: Manifest, folder: object) -> None:
-    """Drop the newest result, which may be a held one, for the one before it."""
-    if _only_output_remains(manifest, "rollback"):
+    """Undo the newest edit; or drop the newest result, even a held one, for the one before."""
+    if _only_output_remains(manifest, "rollback") or _undo_edit(manifest):
         return
     result = manifest.result if manifest.held else manifest.previous or manifest.sound
     if result is None:
@@ -124,7 +128,46 @@ def roll_back(manifest: Manifest, folder: object) -> None:
     if not manifest.held:
         manifest.previous = manifest.last_published = None
     _move(manifest, "rollback", result)
-    manifest.sound = manifest.sound and sound  # never the result that was dropped
+    # Never the result that was dropped, nor one with edits that have gone with it.
+    manifest.sound = manifest.sound and sound and replace(sound, edits=result.edits)
+
+
+def add_edit(manifest: Manifest, clusters: list[int], name: str | None) -> None:
+    result, held = manifest.result, manifest.held
+    assert result is not None
+    edit = Edit(clusters, name, result.number, held.number if held else None)
+    _set_edits(manifest, "merge" if name is None else "rename", [*result.edits, edit])
+
+
+def _undo_edit(manifest: Manifest) -> bool:
+    """Unless a result has come since, which is then the first to go."""
+    result, held = manifest.result, manifest.held
+    if result is None or not result.edits:
+        return False
+    *earlier, last = result.edits
+    if last.result != result.number or (held and last.held != held.number):
+        return False
+    what = "merge of clusters" if last.name is None else "renaming of cluster"
+    log.info("Undoing the %s %s.", what, ", ".join(map(str, last.clusters)))
+    _set_edits(manifest, "rollback", earlier)
+    return True
+
+
+def _set_edits(manifest: Manifest, kind: str, edits: list[Edit]) -> None:
+    """In every result that a run may go on from. A held result and an unfinished run stay."""
+    old, run = manifest.result, manifest.run
+    assert old is not None
+    new = replace(old, edits=edits)
+    moved = (n for n in old.run_sizes if old.edited.number(int(n)) != new.edited.number(int(n)))
+    _record_command(manifest, kind, new, relabelled=sum(map(old.run_sizes.__getitem__, moved)))
+    manifest.result, manifest.published = new, False
+    manifest.sound = manifest.sound and replace(manifest.sound, edits=edits)
+    manifest.held = manifest.held and replace(manifest.held, edits=edits)
+    if run:
+        run.number = manifest.next_run
+    # If this is cut short, the next fit must do more than write the labels. Nor may it forget that
+    # the run before it failed.
+    manifest.stale |= run is None or (manifest.error is not None and run.stage != "read")
 
 
 def _only_output_remains(manifest: Manifest, kind: str) -> bool:
@@ -133,16 +176,22 @@ def _only_output_remains(manifest: Manifest, kind: str) -> bool:
         (
             each
             for each in reversed(manifest.history)
-            if each["kind"] != "refresh" or each["state"] != "failed"
+            if each["kind"] in _COMMANDS or each["state"] != "failed"
         ),
         None,
     )
-    return bool(last and last["kind"] == kind and not manifest.published and not manifest.held)
+    if last is None or (manifest.held and manifest.held.number > last["number"]):
+        return False
+    return last["kind"] == kind and not manifest.published
+
+
+def _record_command(manifest: Manifest, kind: str, result: Result, **facts: Any) -> None:
+    entry = Run(manifest.next_run, "refresh", result.settings, now())
+    record(manifest, entry, result, kind=kind, suspect=result.suspect, **facts)
 
 
 def _move(manifest: Manifest, kind: str, result: Result) -> None:
-    entry = Run(manifest.next_run, "refresh", result.settings, now())
-    record(manifest, entry, result, kind=kind, suspect=result.suspect)
+    _record_command(manifest, kind, result)
     if manifest.run and manifest.run.afresh:
         manifest.parked = manifest.run
     # An unfinished refresh went on from a result that may now be gone.

@@ -1,6 +1,6 @@
 """A job's state, read from its manifest alone, so that it is quick and works during a run."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from streamclust.runtime.control import Progress
@@ -21,6 +21,7 @@ class Status:
         scans: Each `Scan` of the run.
         method, summary, details: The method's name, one line on it, and what it chose.
         sizes: Rows by cluster number.
+        names: By cluster number, the names that `Job.rename` gave.
         unchanged: Whether the last refresh found the same rows.
         progress: For an unfinished job, its `stage`, and the rows `done` of the `total`.
         output: Where the labels go.
@@ -50,6 +51,7 @@ class Status:
     warnings: list[str]
     error: str | None
     runs: list[dict[str, Any]]
+    names: dict[int, str] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, as JSON values.
@@ -105,7 +107,7 @@ def status_of(folder: JobFolder, *, running: bool | None = None) -> Status:
         converged=clusters.converged,
         scans=clusters.scans,
         method=shown.settings.get("method"),
-        summary=clusters.summary,
+        summary=shown.summary,
         details=clusters.details,
         sizes=_by_number(shown.sizes),
         unchanged=bool(run is None and manifest.history and manifest.history[-1]["unchanged"]),
@@ -114,6 +116,7 @@ def status_of(folder: JobFolder, *, running: bool | None = None) -> Status:
         warnings=shown.read.notices + clusters.warnings + suspicions(manifest),
         error=None if running else manifest.error,
         runs=[run | {"sizes": _by_number(run["sizes"])} for run in manifest.history],
+        names=result.names if result else {},
     )
 
 

@@ -13,6 +13,7 @@ from streamclust.methods.shared.subspace import subspaces
 from streamclust.runtime.resources import UNBOUNDED
 from streamclust.store.model_state import ModelState, layout_of
 from streamclust.store.moments import Moments
+from streamclust.store.result import ResultReader
 
 
 class Profiles:
@@ -31,6 +32,17 @@ class Profiles:
     @cached_property
     def clusters(self) -> tuple[Cluster, ...]:
         return tuple(_clusters(self.labeller, self.moments))
+
+    @cached_property
+    def names(self) -> dict[int, str]:
+        """By number. If the user has named them all, there is nothing to work out."""
+        if self.model.names.keys() >= set(self.labeller.numbers.tolist()):
+            return self.model.names
+        return {cluster.cluster: cluster.name for cluster in self.clusters}
+
+
+def names_in(reader: ResultReader) -> dict[int, str]:
+    return Profiles(reader.model, reader.moments).names
 
 
 def _clusters(labeller: Labeller, moments: Moments | None) -> list[Cluster]:

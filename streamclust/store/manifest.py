@@ -1,10 +1,13 @@
 """What a clustering job's manifest records. Changing a field's meaning needs a new format."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal
 
 from streamclust.errors import InputError
 from streamclust.runtime.names import listing
+from streamclust.store.edits import Edit, Edited, with_merges
 from streamclust.store.files import FileRef
 from streamclust.store.folder import JobFolder
 from streamclust.store.records import INLINE, load, stored_as
@@ -137,12 +140,12 @@ class Result:
     stage: Stage = "done"
     #: The limits that ended the scans: max_scans and tolerance.
     limits: dict[str, float] = field(default_factory=dict)
-    #: The public number of each cluster, by the method's identity for it.
-    numbers: dict[str, int] = field(default_factory=dict)
+    #: As `numbers`, when the run ended.
+    run_numbers: dict[str, int] = field(default_factory=dict, metadata=stored_as("numbers"))
     #: The lowest number that has never been used.
     next_number: int = 0
-    #: The rows of each cluster, by its number.
-    sizes: dict[str, int] = field(default_factory=dict)
+    #: As `sizes`, when the run ended.
+    run_sizes: dict[str, int] = field(default_factory=dict, metadata=stored_as("sizes"))
     #: What each cluster looked like when it was new, those that have gone included.
     portraits: FileRef | None = None
     #: The rows of the fit or refit that it descends from.
@@ -151,6 +154,34 @@ class Result:
     signs: dict[str, Sign] = field(default_factory=dict)
     #: Those that its owner has accepted, and that have come again every night since.
     excused: list[str] = field(default_factory=list)
+    #: Every rename and merge since the job's last fit, oldest first.
+    edits: list[Edit] = field(default_factory=list)
+
+    @cached_property
+    def edited(self) -> Edited:
+        return Edited.by(self.edits)
+
+    @cached_property
+    def numbers(self) -> dict[str, int]:
+        """The public number of each cluster, by the method's identity for it."""
+        return {who: self.edited.number(number) for who, number in self.run_numbers.items()}
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """The rows of each cluster, by its number."""
+        sizes = Counter[int]()
+        for number, rows in self.run_sizes.items():
+            sizes[self.edited.number(int(number))] += rows
+        return {str(number): sizes[number] for number in sorted(sizes)}
+
+    @property
+    def names(self) -> dict[int, str]:
+        """Those that the user gave, of the clusters that it has."""
+        return {n: name for n, name in sorted(self.edited.names.items()) if str(n) in self.sizes}
+
+    @property
+    def summary(self) -> str:
+        return with_merges(self.clusters.summary, self.numbers.values())
 
     @property
     def suspect(self) -> list[str]:
@@ -259,6 +290,8 @@ class Manifest:
     options: dict[str, Any] = field(default_factory=dict)
     #: Where the labels of the last finished run were bound, with a table's database spelled out.
     output: dict[str, str | None] = field(default_factory=dict)
+    #: The columns that they had beside the key and the cluster.
+    extras: list[str] = field(default_factory=list)
     #: Names the job in the tables that it writes, wherever its folder is.
     id: str | None = None
     #: The unfinished run; and an unfinished refit or restart that waits while others go on.

@@ -17,6 +17,7 @@ from streamclust.errors import InputError
 from streamclust.methods.base import NO_CLUSTER, Learner, RowLayout, State
 from streamclust.methods.registry import method_from
 from streamclust.runtime.resources import Resources, give_back
+from streamclust.store.edits import with_merges
 from streamclust.store.records import load
 
 FORMAT = "streamclust-model"
@@ -116,6 +117,12 @@ class ModelState:
             arrays.get("numbers"),
             {int(number): name for number, name in header.get("names", {}).items()},
         )
+
+    def summary(self) -> str:
+        assert self.numbers is not None
+        pairs = zip(self.learner.identities().tolist(), self.numbers.tolist(), strict=True)
+        numbers = {identity: number for identity, number in pairs if number >= 0}
+        return with_merges(self.learner.summary(), numbers.values())
 
     def give_numbers(self, known: dict[str, int], unused: int) -> dict[str, int]:
         """Number the clusters: as in `known` by identity, and new ones from `unused` upwards."""

@@ -9,25 +9,50 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 
-from streamclust.encoding.projection import raw_rows, unbinned
+from streamclust._ext.rows import Rows
+from streamclust.encoding.items import Items
+from streamclust.encoding.projection import Projection, raw_rows, unbinned
 from streamclust.errors import InputError, JobDamagedError, StreamclustError
 from streamclust.methods.base import Labels
-from streamclust.runtime.resources import UNBOUNDED
+from streamclust.runtime.resources import UNBOUNDED, Resources
+from streamclust.store.files import DataFiles
 from streamclust.store.folder import JobFolder
-from streamclust.store.manifest import Result, Segment, read_manifest
+from streamclust.store.manifest import Result, Run, Segment, read_manifest
 from streamclust.store.model_state import ModelState, numbered
 from streamclust.store.moments import Moments
-from streamclust.store.spool import SpoolReader
+from streamclust.store.spool import SpoolReader, cells_in
 
 T = TypeVar("T")
 
 _ATTEMPTS = 20
 #: Labels of up to so many bytes are read at once, so that no writer can overtake their reader.
 _READ_AT_ONCE = 8 << 20
+_CELLS_A_BLOCK = 1 << 18
 
 
 class SupersededError(StreamclustError):
     """A file is gone because a writer has moved on, and not through damage."""
+
+
+def model_of(
+    files: DataFiles, run: Run | Result, resources: Resources, more: Items | None = None
+) -> ModelState:
+    """A result's has the user's names and merges. `more` is as for `ModelState.from_arrays`."""
+    assert run.clusters.model is not None
+    model = ModelState.from_arrays(files.read_arrays(run.clusters.model), resources, more)
+    if isinstance(run, Result) and model.numbers is not None:
+        model.numbers, model.names = _merged(model.numbers, run), run.names
+    return model
+
+
+def numbers_of(files: DataFiles, result: Result) -> Labels:
+    """The number of each slot's cluster, without the cost of rebuilding the model."""
+    assert result.clusters.model is not None
+    return _merged(files.read_arrays(result.clusters.model)["numbers"], result)
+
+
+def _merged(numbers: Labels, result: Result) -> Labels:
+    return np.array([*map(result.edited.number, numbers.tolist())], np.int32)
 
 
 @dataclass
@@ -46,21 +71,16 @@ class ResultReader:
 
     @cached_property
     def model(self) -> ModelState:
-        result = self.result
-        assert result.clusters.model is not None
-        model = ModelState.from_arrays(
-            self.folder.data.read_arrays(result.clusters.model), UNBOUNDED
-        )
+        model = model_of(self.folder.data, self.result, UNBOUNDED)
         if model.numbers is None:
-            model.give_numbers(result.numbers, result.next_number)
+            model.give_numbers(self.result.numbers, self.result.next_number)
         return model
 
     @cached_property
     def _numbers(self) -> Labels:
         """Of each slot. A finished result's are known without rebuilding its model."""
-        assert self.result.clusters.model is not None
         if self.result.stage == "done" and "model" not in vars(self):
-            return self.folder.data.read_arrays(self.result.clusters.model)["numbers"]
+            return numbers_of(self.folder.data, self.result)
         assert self.model.numbers is not None
         return self.model.numbers
 
@@ -68,15 +88,34 @@ class ResultReader:
         """The public number of each row's cluster."""
         return numbered(self._numbers, self.rows.labels(segment))
 
-    def labels(self) -> pa.RecordBatchReader:
-        with self.watching():
-            schema = self.rows.key_schema().append(pa.field("cluster", pa.int32()))
+    @cached_property
+    def _projection(self) -> Projection:
+        return Projection(self.rows.items(), self.model.codebook)
 
+    def blocks(self, segment: Segment) -> Iterator[Rows]:
+        """A segment's rows as the model sees them."""
+        table = self.rows.files.read_batch(segment.items)
+        step = max(1, _CELLS_A_BLOCK * len(table) // cells_in(table))
+        for start in range(0, len(table), step):
+            yield self._projection.rows(table.slice(start, step))
+
+    def label_schema(self) -> pa.Schema:
+        with self.watching():
+            return self.rows.key_schema().append(pa.field("cluster", pa.int32()))
+
+    def label_batches(self) -> Iterator[pa.RecordBatch]:
+        """One for each segment."""
+        schema = self.label_schema()
+        for segment, keys in zip(self.rows.segments, self.rows.key_batches(), strict=True):
+            yield pa.record_batch([*keys.columns, pa.array(self.clusters(segment))], schema=schema)
+
+    def labels(self) -> pa.RecordBatchReader:
+        return self.streamed(self.label_schema(), self.label_batches())
+
+    def streamed(self, schema: pa.Schema, labels: Iterator[pa.RecordBatch]) -> pa.RecordBatchReader:
         def batches() -> Iterator[pa.RecordBatch]:
             with self.watching():
-                for segment, keys in zip(self.rows.segments, self.rows.key_batches(), strict=True):
-                    columns = [*keys.columns, pa.array(self.clusters(segment))]
-                    yield pa.record_batch(columns, schema=schema)
+                yield from labels
 
         refs = (ref for each in self.rows.segments for ref in (each.keys, each.labels) if ref)
         small = sum(ref.size for ref in refs) <= _READ_AT_ONCE
