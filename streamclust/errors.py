@@ -4,15 +4,19 @@ Messages are written with the command line's flags. In Python they name the keyw
 """
 
 import re
+from keyword import iskeyword
 
-_SWITCHES = "append-only|baskets|guard|matrix|new-source|no-header|refit|restart|skip-null-keys"
+_SWITCHES = (
+    "append-only|baskets|guard|matrix|new-source|no-header|refit|restart|skip-null-keys|stability|"
+    "tree"
+)
 _OPTIONS = (
     "attributes|bin|categorical|checkpoint-every|clusters|columns|compare|decimal|deletion|"
     "delimiter|delta|encoding|epsilon|exclude|header-rows|item|job|kernel|key|landmarks|"
     "max-clusters|max-scans|max-sets|max-size|memory|method|min-support|missing|numeric|objective|"
     "output|output-table|output-url|quality-weight|query|rank|repulsion|sample-size|scheduler|"
     "seed|separator|source|split|starts|table|threads|thresholds|time-limit|tolerance|top|typical|"
-    "unlike|weights|where"
+    "unlike|weights|where|with|odd|profile|title"
 )
 _CHOICES = "gaussian|overlap|shannon|quadratic|distance|successive|auto|point|comma"
 # Quoted text is the user's own, and is matched only to be passed over.
@@ -30,7 +34,8 @@ def _keyword(flag: re.Match[str]) -> str:
     value = (
         "True" if flag["switch"] else f'"{flag["choice"]}"' if flag["choice"] else flag["number"]
     )
-    return f"`{name.replace('-', '_')}{f'={value}' if value else ''}`"
+    name = name.replace("-", "_") + "_" * iskeyword(name)
+    return f"`{name}{f'={value}' if value else ''}`"
 
 
 class StreamclustError(Exception):

@@ -19,6 +19,7 @@ NO_KEYWORD = {"--help", "--debug", "--json", "--all", "--cluster"}
         ("--kernel gaussian works; -k 5 too", '`kernel="gaussian"` works; `clusters=5` too'),
         ("use --max-size 3 (10 sets)", "use `max_size=3` (10 sets)"),
         ("The job's --output-table isn't --output", "The job's `output_table` isn't `output`"),
+        ("--with takes", "`with_` takes"),
         ("No column 'a --key' in /x/--key", "No column 'a --key' in /x/--key"),
         ("near -- a comment, or --keys", "near -- a comment, or --keys"),
     ],

@@ -1,4 +1,4 @@
-"""streamclust accept, rollback, rename and merge: each changes the job's result and publishes it."""
+"""streamclust accept, rollback, rename and merge: each changes the result and publishes it."""
 
 import argparse
 from collections.abc import Callable

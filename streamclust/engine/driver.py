@@ -68,7 +68,8 @@ class Driver:
         """Those to run with. Unless this clusters afresh, they must be the job's own."""
         wanted = settings_of(self.source, self.method)
         if self.restart or self.refit or manifest.newest is None:
-            self.source = self.source._as_before({"discerning": True}, self.source._wide)
+            newest = {"discerning": Source._discerning}
+            self.source = self.source._as_before(newest, self.source._wide)
             return settings_of(self.source, self.method)
         # An unfinished refit or restart does not bind a command that goes on from the result.
         for own in (manifest.newest, manifest.result, manifest.parked):
@@ -144,7 +145,7 @@ class Driver:
 
         The last command may have been a trial, with an output that never had the job's labels.
         """
-        options, last = self.options, dict[str, Any](manifest.output)
+        options, last = self.options, manifest.output
         inherited = self.inherited.issuperset(OUTPUT)
         named = not inherited and (
             options.output
@@ -154,7 +155,8 @@ class Driver:
         if last and ("with_" in self.inherited or not options.with_):
             self.options = replace(options, with_=tuple(manifest.extras))
         if inherited or (last and not named):
-            self.options = replace(self.options, **dict.fromkeys(OUTPUT) | last)
+            output: dict[str, Any] = {name: last.get(name) for name in OUTPUT}
+            self.options = replace(self.options, **output)
             # The source in hand may be an engine, or have the password.
             if self.options.output_url == self.source._location():
                 self.options = replace(self.options, output_url=None)

@@ -106,9 +106,9 @@ def _by_rows(
             overlap = Comparison(context, before).crossed(numbers)[0]
         if afresh and overlap.total() < _FEW_IN_COMMON * context.run.read.spool.rows:
             sample = Sample(context, context.run)
-            if old := sample.labelled_by(Labeller(context.load_model(before))):
+            if labelled := sample.labelled_by(Labeller(context.load_model(before))):
                 overlap = Overlap()
-                overlap.add(old[0], numbered(numbers, sample.slots))
+                overlap.add(labelled[0], numbered(numbers, sample.slots))
     rows = Counter[int]()
     for (_, new), count in overlap.items():
         rows[new] += count
