@@ -10,13 +10,23 @@ import struct
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from io import BufferedReader
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 _MOST_KEPT_UNLOCKED = 32
 _MOST_PROBED = 1 << 14
+
+
+class OpaquePath(Protocol):
+    """Stands for bytes that are no file of their own. Messages call it by its `str`."""
+
+    @property
+    def name(self) -> str: ...
+
+    def open(self) -> AbstractContextManager[BufferedReader]:
+        """A seekable stream, which may have no descriptor."""
 
 
 class _Handle(NamedTuple):
@@ -31,8 +41,12 @@ _idle: list[_Handle] = []
 
 
 @contextmanager
-def open_file(path: Path) -> Iterator[BufferedReader]:
+def open_file(path: Path | OpaquePath) -> Iterator[BufferedReader]:
     """Open a file for reading. Every file that the user names is opened by this."""
+    if not isinstance(path, Path):
+        with path.open() as stream:
+            yield stream
+        return
     handle = _reuse(path) or _open(path)
     try:
         with open(handle.descriptor, "rb", closefd=False) as file:

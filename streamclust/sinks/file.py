@@ -1,10 +1,10 @@
-"""Labels to a Parquet or CSV file."""
+"""Labels to a Parquet or CSV file, on a file system or in object storage."""
 
 import csv
 import gzip
 import io
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -14,10 +14,33 @@ import pyarrow as pa
 from streamclust.errors import InputError, StreamclustError
 from streamclust.runtime.atomic import refuse_open_database, replacing
 from streamclust.runtime.names import suggestion
+from streamclust.runtime.storage.address import ObjectAddress, place
+from streamclust.runtime.storage.upload import try_uploading, uploading
 from streamclust.sinks.base import Sink
 
 _GROUP_ROWS = 1 << 20
 _GROUP_BYTES = 32 << 20
+
+
+def file_sink(location: str | os.PathLike[str]) -> Sink:
+    where = place(location)
+    return FileSink(location) if isinstance(where, Path) else ObjectSink(where)
+
+
+class ObjectSink(Sink):
+    """Uploads parts, which become the object only when the last has arrived."""
+
+    def __init__(self, address: ObjectAddress) -> None:
+        super().__init__()
+        self.name, self._address = str(address), address
+        self._write = _writer_for(self.name)
+
+    def check(self) -> None:
+        try_uploading(self._address)
+
+    def publish(self, labels: pa.RecordBatchReader, key: tuple[str, ...]) -> None:
+        with uploading(self._address) as stream:
+            self._write(stream, labels.schema, labels)
 
 
 class FileSink(Sink):
@@ -27,13 +50,7 @@ class FileSink(Sink):
         super().__init__()
         self.name = os.fspath(path)
         self.path = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111 - `~unknown` is a name
-        suffixes = [suffix for suffix in _WRITERS if self.path.name.lower().endswith(suffix)]
-        if not suffixes:
-            raise InputError(
-                f"Labels cannot be written to {self.name}. "
-                "Give a name that ends in .parquet, .csv or .csv.gz."
-            )
-        self._write = _WRITERS[suffixes[0]]
+        self._write = _writer_for(self.name)
 
     def check(self) -> None:
         target = Path(os.path.realpath(self.path))
@@ -76,6 +93,15 @@ class FileSink(Sink):
                 f"Could not write {self.name}: {error.strerror or error}. "
                 "No partial file was left; run again once that is put right."
             ) from error
+
+
+def _writer_for(name: str) -> Callable[[BinaryIO, pa.Schema, Iterable[pa.RecordBatch]], None]:
+    for suffix, writer in _WRITERS.items():
+        if Path(name).name.lower().endswith(suffix):
+            return writer
+    raise InputError(
+        f"Labels cannot be written to {name}. Give a name that ends in .parquet, .csv or .csv.gz."
+    )
 
 
 def _write_parquet(file: BinaryIO, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:

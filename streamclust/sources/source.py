@@ -20,6 +20,7 @@ from streamclust.errors import InputError
 from streamclust.runtime.arrays import BASKET_COLUMN
 from streamclust.runtime.control import Control
 from streamclust.runtime.resources import Resources
+from streamclust.runtime.storage.address import ObjectAddress, is_remote, place
 from streamclust.runtime.threads import abandon, in_thread
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.database import open_database
@@ -287,7 +288,7 @@ class Source:
 
     @property
     def _is_database(self) -> bool:
-        return is_database(self.data)
+        return not is_remote(self.data) and is_database(self.data)
 
     @property
     def _is_tied_to_thread(self) -> bool:
@@ -308,16 +309,19 @@ class Source:
         """Where the data is, without a password, or None if it lives in this process."""
         if self._is_database:
             return database_location(self.data)
+        if is_remote(self.data):
+            return str(place(self.data))
         return os.path.normpath(Path(self.data).expanduser().absolute()) if self._is_path else None
 
-    def _includes(self, path: Path) -> bool:
+    def _includes(self, path: Path | ObjectAddress) -> bool:
         """Whether a file written at `path` would overwrite the source or become part of it."""
         if self._is_database:
             file = database_file(self.data)
-            return file is not None and file.resolve() == path.resolve()
-        joined = [name for name in _JOINED.findall(self.query or "") if "://" not in name]
+            return isinstance(path, Path) and file is not None and file.resolve() == path.resolve()
+        named = _JOINED.findall(self.query or "")
+        joined = [name for name in named if is_remote(name) or "://" not in name]
         places = [self.data, *joined] if self._is_path else joined
-        return any(FileSet(place).would_hold(path) for place in places)
+        return any(FileSet(each).would_hold(path) for each in places)
 
     def _refuse_job_within(self, folder: Path) -> None:
         if self._includes(folder / "data" / "any.parquet"):

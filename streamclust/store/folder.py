@@ -25,6 +25,7 @@ import xxhash
 from streamclust.errors import InputError, JobDamagedError, JobLockedError, StreamclustError
 from streamclust.runtime.atomic import sync_folder
 from streamclust.runtime.control import Progress
+from streamclust.runtime.storage.address import require_local
 from streamclust.store.files import DATA_FILE, DataFiles, write_synced, writing_to
 
 FORMAT = "streamclust-job"
@@ -44,6 +45,7 @@ class JobFolder:
     """A job folder as anyone may read it. Making one does no I/O."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
+        require_local(path, "A job folder or a saved model")
         self.path = Path(path).expanduser().absolute()
         self.data = DataFiles(self.path / "data")
         #: For spills and other files that no checkpoint needs; emptied around each run.

@@ -11,6 +11,7 @@ from streamclust.db.address import same_database
 from streamclust.errors import InputError
 from streamclust.methods.base import Method
 from streamclust.methods.registry import method_from
+from streamclust.runtime.storage.address import is_remote
 from streamclust.runtime.units import flag
 from streamclust.sources.source import Source
 
@@ -79,7 +80,13 @@ def refusal(changes: Mapping[str, str], folder: Path, cure: str) -> InputError:
 
 
 def _differs(name: str, stored: Any, wanted: Any) -> bool:
-    if name == "source" and stored and wanted and Path(stored).is_absolute():
+    if (
+        name == "source"
+        and stored
+        and wanted
+        and Path(stored).is_absolute()
+        and not is_remote(wanted)
+    ):
         moved = Path(stored).name == Path(wanted).name and not _exists(stored)
         return stored != wanted and not moved
     return bool(stored != wanted) and not (name == "source" and same_database(stored, wanted))

@@ -3,13 +3,13 @@
 import errno
 import glob
 import os
-import re
 import stat
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
+from functools import cached_property
 from pathlib import Path
+from typing import cast
 from urllib.parse import unquote
 
 import xxhash
@@ -17,9 +17,15 @@ import xxhash
 from streamclust.errors import InputError, StreamclustError
 from streamclust.runtime.locks import open_file
 from streamclust.runtime.names import suggestion
+from streamclust.runtime.storage import client
+from streamclust.runtime.storage.address import ObjectAddress, place
+from streamclust.runtime.storage.failures import changed
+from streamclust.runtime.storage.objects import ObjectPath
+from streamclust.sources.files.buckets import ObjectTree
+from streamclust.sources.files.lake.finding import Place, refuse_tables
+from streamclust.sources.files.patterns import WILDCARD, matches
+from streamclust.sources.files.patterns import is_marker as _is_marker
 
-_WILDCARD = re.compile(r"[*?[]")
-_MARKERS = re.compile(r"[._].*|~\$.*|.*\.crc|.*_\$folder\$|Thumbs\.db|desktop\.ini", re.DOTALL)
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 # A Parquet footer and a gzip checksum are at the end, so it changes with the content.
 _TAIL = 4096
@@ -28,6 +34,7 @@ _LASTING = {errno.ENOENT, errno.EACCES, errno.EPERM, errno.ENOTDIR, errno.ENAMET
 
 @dataclass(frozen=True)
 class File:
+    #: Open it with `open_file`: it may be an object's path, or an archive's member.
     path: Path
     #: The path below the source's folder, which stays the same when that folder moves.
     name: str
@@ -37,6 +44,10 @@ class File:
 
     @classmethod
     def at(cls, path: Path, name: str) -> "File":
+        if isinstance(path, ObjectPath):
+            if (now := client.head(path.version.address)) is None:
+                raise changed(path.version.address)
+            return cls.of_object(ObjectPath(now), name)
         with reading(path):
             status = path.stat()
             if not stat.S_ISREG(status.st_mode):
@@ -45,6 +56,12 @@ class File:
                 stream.seek(max(0, status.st_size - _TAIL))
                 seen = b"%d %d " % (status.st_size, status.st_mtime_ns) + stream.read(_TAIL)
         return cls(path, name, status.st_size, xxhash.xxh3_64_hexdigest(seen))
+
+    @classmethod
+    def of_object(cls, path: ObjectPath, name: str) -> "File":
+        size, etag = path.version.size, (path.version.etag or "").strip('"')
+        stamp = xxhash.xxh3_64_hexdigest(f"{size} {etag}".encode())
+        return cls(cast(Path, path), name, size, stamp)
 
     @property
     def partition(self) -> dict[str, str | None]:
@@ -57,7 +74,8 @@ class File:
         }
 
     def check_unchanged(self) -> None:
-        if File.at(self.path, self.name) != self:
+        # Each request for an object's bytes names the version that it wants.
+        if not isinstance(self.path, ObjectPath) and File.at(self.path, self.name) != self:
             raise StreamclustError(
                 f"{self.path} changed while the source was being read. "
                 "Run again once nothing is writing to it."
@@ -65,76 +83,113 @@ class File:
 
 
 class FileSet:
-    """A location, with relative paths fixed when it is made."""
+    """A location on a disk or in object storage, with relative paths fixed when it is made."""
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.name = os.fspath(location)
         if not self.name:
             raise InputError("The source is empty text. Name a file, a folder or a glob.")
-        if scheme := re.match(r"\w+://", self.name):
-            raise InputError(
-                f"Files cannot be read from {scheme[0]} addresses. Download or mount them, and "
-                "give their path."
-            )
-        # The working folder is never a pattern, whatever its name holds.
-        typed = Path(os.path.expanduser(self.name))  # noqa: PTH111 - leaves `~unknown` alone
-        wild = [at for at, part in enumerate(typed.parts) if _WILDCARD.search(part)]
-        with reading(typed):
-            wild = [at for at in wild if not Path(*typed.parts[: at + 1]).exists()]
-            cut = wild[0] if wild else len(typed.parts)
-            self._root = Path(*typed.parts[:cut]).absolute()
-            self._pattern = typed.parts[cut:]
-            self.is_one_file = not self._pattern and not self._root.is_dir()
+        where = place(self.name)
+        self._tree = _FileTree(self.name) if isinstance(where, Path) else ObjectTree(where)
+
+    @property
+    def root(self) -> Place:
+        """The file or the folder, or the part of a glob before its first wildcard."""
+        return self._tree.root
+
+    @property
+    def pattern(self) -> tuple[str, ...]:
+        return self._tree.pattern
+
+    @property
+    def is_one_file(self) -> bool:
+        return self._tree.is_one_file
 
     def files(self) -> list[File]:
-        """The files as they are now, in reading order. There is at least one."""
-        found = self._list()
-        if found:
-            return found
-        if self._pattern:
-            raise InputError(f"No file matches {self.name}.{_near(self._root)}")
-        if self.is_one_file:
-            raise InputError(f"There is no file or folder {self.name}.{_near(self._root)}")
-        raise InputError(f"The folder {self.name} holds no data files.")
+        """The files as they were when first asked for, in reading order. There is at least one."""
+        refuse_tables([self.root])
+        if self._first_list:
+            return self._first_list
+        if self.pattern:
+            raise InputError(f"No file matches {self.name}.{self._tree.near()}")
+        if isinstance(self.root, Path) and not self.is_one_file:
+            raise InputError(f"The folder {self.name} holds no data files.")
+        raise InputError(f"There is no file or folder {self.name}.{self._tree.near()}")
 
     def fingerprint(self) -> str:
         return digests(self._list())[-1]
 
-    def would_hold(self, path: Path) -> bool:
+    def would_hold(self, path: Place) -> bool:
         """Whether a file at `path`, or the files of a folder there, would be read."""
+        if isinstance(self._tree, ObjectTree):
+            return isinstance(path, ObjectAddress) and self._tree.would_hold(path)
+        return isinstance(path, Path) and self._tree.would_hold(path)
+
+    @cached_property
+    def _first_list(self) -> list[File]:
+        return self._list()
+
+    def _list(self) -> list[File]:
+        if isinstance(self._tree, ObjectTree):
+            objects = dict(sorted(self._tree.objects().items()))
+            return list(map(File.of_object, ObjectPath.in_turn([*objects.values()]), objects))
+        return [File.at(path, name) for name, path in sorted(self._tree.paths().items())]
+
+
+class _FileTree:
+    def __init__(self, name: str) -> None:
+        # The working folder is never a pattern, whatever its name holds.
+        typed = Path(os.path.expanduser(name))  # noqa: PTH111 - leaves `~unknown` alone
+        wild = [at for at, part in enumerate(typed.parts) if WILDCARD.search(part)]
+        with reading(typed):
+            wild = [at for at in wild if not Path(*typed.parts[: at + 1]).exists()]
+            cut = wild[0] if wild else len(typed.parts)
+            self.root = Path(*typed.parts[:cut]).absolute()
+            self.pattern = typed.parts[cut:]
+            self.is_one_file = not self.pattern and not self.root.is_dir()
+
+    def paths(self) -> dict[str, Path]:
+        """By their names below the root."""
+        base = self.root.parent if self.is_one_file else self.root
+        found = {path.relative_to(base).as_posix(): path for path in self._paths()}
+        folders = {folder for name in found for folder in Path(name).parents[:-1]}
+        refuse_tables(base / folder for folder in sorted(folders))
+        return found
+
+    def would_hold(self, path: Path) -> bool:
         spellings = {path.resolve(), path.parent.resolve() / path.name, path.absolute()}
         paths = list(self._paths())
         # The source's folders may be links to anywhere.
         for folder in {each.parent for each in paths}:
             if path.resolve().is_relative_to(real := folder.resolve()):
                 spellings.add(folder / path.resolve().relative_to(real))
-        for root in {self._root, self._root.resolve()}:
+        for root in {self.root, self.root.resolve()}:
             for each in spellings:
                 if each.is_relative_to(root) and self._takes(each.relative_to(root).parts):
                     return True
         return path.exists() and any(each.exists() and path.samefile(each) for each in paths)
 
-    def _takes(self, parts: Sequence[str]) -> bool:
-        if ".." in parts:
-            return False
-        if self._pattern:
-            return _matches(parts, self._pattern)
-        return not any(map(_is_marker, parts))
+    def near(self) -> str:
+        """Suggest a name for the first part of the root that does not exist."""
+        way = [*reversed(self.root.parents), self.root]
+        missing = next((each for each in way if not each.exists()), None)
+        try:
+            return suggestion(missing.name, os.listdir(missing.parent)) if missing else ""  # noqa: PTH208
+        except OSError:
+            return ""
 
-    def _list(self) -> list[File]:
-        base = self._root.parent if self.is_one_file else self._root
-        names = {path.relative_to(base).as_posix(): path for path in self._paths()}
-        return [File.at(names[name], name) for name in sorted(names)]
+    def _takes(self, parts: Sequence[str]) -> bool:
+        return ".." not in parts and matches(parts, self.pattern)
 
     def _paths(self) -> Iterator[Path]:
-        if not self._pattern:
-            if self._root.exists():
-                yield from _walk(self._root, set())
+        if not self.pattern:
+            if self.root.exists():
+                yield from _walk(self.root, set())
             return
-        pattern = "/".join(self._pattern)
-        for match in glob.iglob(pattern, root_dir=self._root, recursive=True):  # noqa: PTH207
+        pattern = "/".join(self.pattern)
+        for match in glob.iglob(pattern, root_dir=self.root, recursive=True):  # noqa: PTH207
             if self._takes(Path(match).parts):
-                yield from _walk(self._root / match, set())
+                yield from _walk(self.root / match, set())
 
 
 def digests(files: Sequence[File]) -> list[str]:
@@ -155,18 +210,13 @@ def moved_on(name: str) -> InputError:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: object) -> Iterator[None]:
     """Name the file when the system refuses it."""
     try:
         yield
     except OSError as error:
         kind = InputError if error.errno in _LASTING else StreamclustError
         raise kind(f"Cannot read {path}: {error.strerror or error}.") from error
-
-
-def _is_marker(name: str) -> bool:
-    is_partition = name.startswith("_") and "=" in name
-    return not is_partition and _MARKERS.fullmatch(name) is not None
 
 
 def _walk(path: Path, above: set[Path]) -> Iterator[Path]:
@@ -179,32 +229,5 @@ def _walk(path: Path, above: set[Path]) -> Iterator[Path]:
     with reading(path):
         children = list(path.iterdir())
     for child in children:
-        if child.name in ("_delta_log", ".hoodie"):
-            raise InputError(
-                f"{path} is a Delta Lake or Hudi table, whose files also hold deleted rows. "
-                "Export it to plain Parquet, or pass it as an Arrow stream."
-            )
         if not _is_marker(child.name):
             yield from _walk(child, above | {real})
-
-
-def _matches(parts: Sequence[str], pattern: Sequence[str]) -> bool:
-    """Whether a glob takes a path, itself or as the content of a folder that it matches."""
-    if not pattern:
-        return not any(map(_is_marker, parts))
-    if not parts:
-        return False
-    # A wildcard passes over markers, but a pattern that spells out their first letter does not.
-    visible = not _is_marker(parts[0]) or pattern[0][0] in "._"
-    if pattern[0] == "**":
-        return _matches(parts, pattern[1:]) or (visible and _matches(parts[1:], pattern))
-    return visible and fnmatchcase(parts[0], pattern[0]) and _matches(parts[1:], pattern[1:])
-
-
-def _near(path: Path) -> str:
-    """Suggest a name for the first part of `path` that does not exist."""
-    missing = next((each for each in [*reversed(path.parents), path] if not each.exists()), None)
-    try:
-        return suggestion(missing.name, os.listdir(missing.parent)) if missing else ""  # noqa: PTH208
-    except OSError:
-        return ""

@@ -1,0 +1,1 @@
+"""Object storage: addresses, clients, and the reading and writing of objects."""
