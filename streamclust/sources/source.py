@@ -176,8 +176,13 @@ class Source:
         return self._open(Resources())
 
     @contextmanager
-    def _reading(self, resources: Resources, control: Control | None = None) -> Iterator[Cursor]:
-        """An open cursor, closed afterwards unless it is the user's own."""
+    def _reading(
+        self, resources: Resources, control: Control | None = None, *, as_in: object = None
+    ) -> Iterator[Cursor]:
+        """An open cursor, closed afterwards unless it is the user's own.
+
+        A table that keeps its history is opened `as_in` that fingerprint, if it still can be.
+        """
         if control is None or self._is_tied_to_thread:
             cursor = self._open(resources)
         else:
