@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 from streamclust.errors import InputError
 from streamclust.runtime.storage.address import Bucket, ObjectAddress
@@ -119,7 +119,7 @@ def download(version: Version, start: int, stop: int) -> Generator[bytes, None, 
                 f"{address} should have {version.size:,} bytes, but has {now.size:,}. It was "
                 "changed or cut short."
             )
-        return iter(response.stream(_CHUNK_BYTES))
+        return cast(Iterator[Any], response.stream(_CHUNK_BYTES))
 
     while start < stop:
         chunk = retried(address, more)

@@ -9,8 +9,8 @@ from streamclust.runtime.names import suggestion
 from streamclust.runtime.storage import client
 from streamclust.runtime.storage.address import ObjectAddress
 from streamclust.runtime.storage.client import Version
-from streamclust.sources.files.lake.finding import SIGNS, refuse_tables
 from streamclust.sources.files.patterns import WILDCARD, matches
+from streamclust.sources.files.table_folders import SIGNS, refuse_tables
 
 
 class ObjectTree:

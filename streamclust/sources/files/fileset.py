@@ -22,9 +22,9 @@ from streamclust.runtime.storage.address import ObjectAddress, place
 from streamclust.runtime.storage.failures import changed
 from streamclust.runtime.storage.objects import ObjectPath
 from streamclust.sources.files.buckets import ObjectTree
-from streamclust.sources.files.lake.finding import Place, refuse_tables
 from streamclust.sources.files.patterns import WILDCARD, matches
 from streamclust.sources.files.patterns import is_marker as _is_marker
+from streamclust.sources.files.table_folders import Place, refuse_tables
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 # A Parquet footer and a gzip checksum are at the end, so it changes with the content.

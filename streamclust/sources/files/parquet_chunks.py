@@ -1,7 +1,7 @@
 """Where a Parquet file's column chunks are, so that an object's can be fetched ahead."""
 
 import io
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
@@ -14,16 +14,18 @@ from streamclust.runtime.storage.objects import ObjectReader
 class StreamFile(pa.PythonFile):
     """Arrow's view of a Python stream. Threads may share it."""
 
-    def __init__(self, stream: Any) -> None:
-        super().__init__(stream, "r")
+    def __init__(self, stream: Any, mode: str) -> None:
+        # Arrow has taken both arguments already, in `__new__`.
         self.stream = stream
 
 
 def expect(
-    source: pa.NativeFile, metadata: Any, groups: Iterable[int], leaves: Collection[int]
+    source: pa.NativeFile, metadata: Any, groups: range, leaves: Collection[int], skip: int
 ) -> None:
     """Say, before reading them in this order, which row groups and columns are wanted."""
     if isinstance(source, StreamFile) and isinstance(source.stream, ObjectReader):
+        while groups and skip >= (rows := metadata.row_group(groups[0]).num_rows):
+            groups, skip = groups[1:], skip - rows
         each = (chunks_of(metadata, group, leaves).values() for group in groups)
         source.stream.expect([_span(c) for c in chunks if c.num_values] for chunks in each)
 
@@ -52,6 +54,9 @@ class _ReadBeganError(Exception):
 
 class _Blank(io.RawIOBase):
     """A file of any length, whose bytes cannot be had."""
+
+    def readable(self) -> bool:
+        return True
 
     def seek(self, offset: int, whence: int = 0) -> int:
         return self.tell()

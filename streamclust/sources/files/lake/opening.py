@@ -2,7 +2,7 @@
 
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.files.fileset import FileSet
-from streamclust.sources.files.lake.finding import refuse_tables
+from streamclust.sources.files.table_folders import refuse_tables
 
 
 def open_table(fileset: FileSet) -> Cursor | None:
