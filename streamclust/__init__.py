@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from streamclust.explain.compare import Comparison
     from streamclust.explain.examples import Example
     from streamclust.explain.inspection import Inspection
+    from streamclust.explain.odd import OddRow
+    from streamclust.explain.tree import Merge
+    from streamclust.explain.worth import Profile
     from streamclust.job import Job
     from streamclust.methods.base import Method
     from streamclust.methods.clope import Clope
@@ -59,10 +62,13 @@ __all__ = [
     "JobDamagedError",
     "JobLockedError",
     "MemoryBudgetError",
+    "Merge",
     "Method",
     "MinCEntropy",
     "Model",
+    "OddRow",
     "PausedError",
+    "Profile",
     "Scan",
     "Source",
     "Status",
@@ -83,6 +89,9 @@ _HOMES = {
     "explain.compare": "Comparison",
     "explain.examples": "Example",
     "explain.inspection": "Inspection",
+    "explain.odd": "OddRow",
+    "explain.tree": "Merge",
+    "explain.worth": "Profile",
     "job": "Job",
     "methods.base": "Method",
     "methods.clope": "Clope",

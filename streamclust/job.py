@@ -1,7 +1,7 @@
 """A job: a source, a method and a folder, taken through the stages of a run."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,7 @@ from streamclust.engine.options import OptionArguments, RunOptions
 from streamclust.engine.status import Status, status_of
 from streamclust.errors import InputError, StreamclustError
 from streamclust.explain import notebook
-from streamclust.explain.account import Account, describe_job
+from streamclust.explain.account import Account, Asked, describe_job
 from streamclust.explain.report import write_report
 from streamclust.methods.base import Method
 from streamclust.methods.registry import method_class, method_from
@@ -256,12 +256,27 @@ class Job:
         """The last finished run's clusters; before there is one, those of the latest checkpoint."""
         return Model._in(self._folder)
 
-    def describe(self, *, compare: str | None = None, typical: int = 3) -> Description:
+    def describe(
+        self,
+        *,
+        compare: str | None = None,
+        typical: int = 3,
+        profile: str | Sequence[str] | None = None,
+        stability: bool = False,
+        odd: int | None = None,
+        tree: bool = False,
+    ) -> Description:
         """What each cluster of `model` is. Changes nothing.
 
         Args:
-            compare: A column to cross the clusters with, for which the source is read again.
+            compare: A column of classes to cross the clusters with. The source is read again.
             typical: How many typical rows to find for each cluster.
+            profile: Columns of the source, used or not, or SQL expressions such as
+                "quantity * price AS revenue", to sum or count in each cluster. The source is read
+                again.
+            stability: Whether to give each cluster its `stability`, from further fits of a sample.
+            odd: How many of the least usual rows to find, by a scan of them all.
+            tree: Whether to work out how the clusters merge into fewer.
 
         Returns:
             A `Description`.
@@ -272,22 +287,35 @@ class Job:
             >>> [cluster.name for cluster in job.describe().clusters]
             ['tea', 'saw']
         """
-        return Description._of(self._describe(compare, typical=typical))
+        asked = Asked(compare, profile, typical, stability, odd, tree)
+        return Description._of(self._describe(asked))
 
-    def report(self, path: str | os.PathLike[str], *, compare: str | None = None) -> None:
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        compare: str | None = None,
+        profile: str | Sequence[str] | None = None,
+        stability: bool = True,
+        odd: int | None = None,
+        tree: bool = False,
+    ) -> None:
         """Write the report, one HTML file that works offline. It needs the `report` extra.
 
         Args:
             path: The file to write, whose name ends in .html.
-            compare: As for `describe`.
+            title: Its heading. By default that is made from the job's name.
+            compare, profile, stability, odd, tree: As for `describe`.
 
         Example:
             >>> job = sc.Job("orders", [["tea"], ["saw"], ["tea"]], sc.Clope(1.5))
             >>> _ = job.run()
-            >>> job.report("orders.html")
+            >>> job.report("orders.html", title="Why people shop")
         """
-        describe = partial(self._describe, compare, output=Path(path).expanduser())
-        write_report(path, describe, self._folder, self.source)
+        asked = Asked(compare, profile, stability=stability, odd=odd, tree=tree)
+        describe = partial(self._describe, asked, Path(path).expanduser())
+        write_report(path, describe, self._folder, self.source, title=title)
 
     def _repr_html_(self) -> str:
         """Never raises over the job's state, since showing a job is how one learns of that."""
@@ -303,16 +331,16 @@ class Job:
                 return notebook.display(
                     f"{title}, with no clusters yet.", notes=[status.error or ""]
                 )
-            return notebook.account_html(self._describe(None, typical=0), f"{title}: ")
+            return notebook.account_html(self._describe(Asked(typical=0)), f"{title}: ")
         except StreamclustError as error:
             return notebook.display(f"{title}.", notes=[str(error)])
 
     def __repr__(self) -> str:
         return f"Job({str(self.path)!r}, {self.source!r}, {self.method!r})"
 
-    def _describe(self, column: str | None, **how: Any) -> Account:
+    def _describe(self, asked: Asked, output: Path | None = None) -> Account:
         resources = self._driver.options.resources(None)
-        return describe_job(self._folder, self.source, resources, Control(), column=column, **how)
+        return describe_job(self._folder, self.source, asked, resources, Control(), output)
 
     def _repoint(self, move: Callable[[Manifest, object], None], control: Control) -> Status:
         self._driver.repoint(move, control)

@@ -2,7 +2,7 @@
 
 import argparse
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,10 +20,19 @@ if TYPE_CHECKING:
     from streamclust.sources.source import Source
 
 
-def add_comparing(parser: shared.Parser) -> None:
-    group = parser.add_argument_group("comparing")
+def add_explaining(parser: shared.Parser, shown: "argparse._ArgumentGroup") -> None:
+    """The options that `describe` and `report` share. `shown` is the group of what to show."""
+    shown.add_argument("--odd", metavar="N", type=int, help="the N least usual rows, and why")
+    shown.add_argument("--tree", action="store_true", help="how the clusters merge into fewer")
+    group = parser.add_argument_group("columns of the source, which is read again")
     group.add_argument(
-        "--compare", metavar="COL", help="cross the clusters with this column of the source"
+        "--profile",
+        metavar="A,B",
+        action="append",
+        help="sums, means and rates of these columns or SQL expressions, in each cluster",
+    )
+    group.add_argument(
+        "--compare", metavar="COL", help="how far the clusters agree with this column's classes"
     )
     group.add_argument(
         "--source", metavar="SOURCE", help="where to read it, if it has moved or needs a password"
@@ -65,31 +74,26 @@ def source_at(arguments: argparse.Namespace) -> "Source":
 
 
 def description_at(arguments: argparse.Namespace, output: Path | None = None) -> "Description":
-    from streamclust.explain.account import describe_job
+    from streamclust.explain.account import Asked, describe_job, describe_model
     from streamclust.model import Description
 
-    if arguments.source is not None and arguments.compare is None:
-        raise InputError("--source has no effect without --compare. Give both or neither.")
+    asked = Asked(**shared.given(arguments, *(each.name for each in fields(Asked))))
+    if arguments.source is not None and not asked.reads_source:
+        raise InputError("--source has no effect without --compare or --profile. Give one too.")
     if Path(arguments.job).is_file():
-        if arguments.compare is not None:
-            raise InputError("A saved model has no rows to --compare. Name the job's folder.")
+        for name in ("compare", "profile", "odd", "stability"):
+            if getattr(asked, name):
+                use = "to" if name in ("compare", "profile") else "for"
+                raise InputError(
+                    f"A saved model has no rows {use} --{name}. Name the job's folder."
+                )
         warn_unused(arguments, "a saved model, which has no rows", "typical", "memory", "threads")
-        return model_at(arguments.job).describe()
+        model = model_at(arguments.job)
+        return Description._of(describe_model(model._profiles, tree=asked.tree), model)
     resources = RunOptions.parse(**shared.given(arguments, "memory", "threads")).resources(None)
     folder, source = JobFolder(arguments.job), source_at(arguments)
-    typical = shared.given(arguments, "typical")
     try:
-        # Only a comparison takes long enough to need a progress bar.
-        with watched(arguments) if arguments.compare else nullcontext(Control()) as control:
-            account = describe_job(
-                folder,
-                source,
-                resources,
-                control,
-                column=arguments.compare,
-                output=output,
-                **typical,
-            )
+        with watched(arguments) if asked.takes_long else nullcontext(Control()) as control:
+            return Description._of(describe_job(folder, source, asked, resources, control, output))
     except Pause:
         raise KeyboardInterrupt from None
-    return Description._of(account)

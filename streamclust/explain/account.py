@@ -6,17 +6,50 @@ from pathlib import Path
 from typing import Any
 
 from streamclust.engine.status import suspicions
+from streamclust.errors import InputError
 from streamclust.explain.clusters import Cluster
-from streamclust.explain.compare import Comparison, compare
+from streamclust.explain.compare import Comparison, comparison_of
+from streamclust.explain.crossing import crossed
 from streamclust.explain.examples import Example, find_examples
+from streamclust.explain.odd import OddRow, odd_rows
 from streamclust.explain.profiles import Profiles
+from streamclust.explain.stability import stabilities
+from streamclust.explain.tree import Merge, merges
+from streamclust.explain.worth import Profile, Table, profiles_of, tables_of
 from streamclust.runtime.control import Control
 from streamclust.runtime.resources import Resources
 from streamclust.runtime.units import plural, whole_number
-from streamclust.sources.source import Source
+from streamclust.sources.source import Source, as_names
 from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import Scan, read_manifest
 from streamclust.store.result import ResultReader, SupersededError, reading
+
+
+@dataclass(frozen=True)
+class Asked:
+    """What to work out beyond the clusters' own counts. `Job.describe` documents the fields."""
+
+    compare: str | None = None
+    profile: str | Sequence[str] | None = None
+    typical: int = 3
+    stability: bool = False
+    odd: int | None = None
+    tree: bool = False
+
+    def __post_init__(self) -> None:
+        if self.compare is not None and not isinstance(self.compare, str):
+            raise InputError(f"--compare takes the name of one column, not {self.compare!r}.")
+        whole_number(self.typical, "typical", 0)
+        if self.odd is not None:
+            whole_number(self.odd, "odd", 0)
+
+    @property
+    def reads_source(self) -> bool:
+        return self.compare is not None or bool(as_names(self.profile))
+
+    @property
+    def takes_long(self) -> bool:
+        return self.reads_source or self.stability or bool(self.odd)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,12 +69,22 @@ class Account:
     #: Why the job's last command failed, which is no part of what its clusters are.
     _error: str | None = None
     _history: list[dict[str, Any]] = field(default_factory=list)
+    # A pickle holds the fields in this order, so new ones come last.
+    profile: list[Profile] = field(default_factory=list)
+    odd: list[OddRow] | None = None
+    tree: list[Merge] | None = None
+    _stability: dict[int, float] | None = None
+    #: Those of the warnings that only say how the rows were read.
+    _notices: list[str] = field(default_factory=list)
     _profiles: Profiles = field(kw_only=True)
 
     @property
     def clusters(self) -> Sequence[Cluster]:
         """Each `Cluster`, in order of number."""
-        return self._profiles.clusters
+        clusters, stability = self._profiles.clusters, self._stability
+        if stability is None:
+            return clusters
+        return tuple(replace(each, stability=stability.get(each.cluster)) for each in clusters)
 
     @property
     def unclustered(self) -> int:
@@ -55,6 +98,17 @@ class Account:
     @property
     def _all_warnings(self) -> list[str]:
         return self.warnings + [f"The job's last run failed. {self._error}"] * bool(self._error)
+
+    @property
+    def _worth(self) -> list[Table]:
+        return tables_of(self.profile, self._profiles.model.roles.key, self.rows)
+
+    @property
+    def _classes(self) -> Comparison | None:
+        """The comparison, unless its column holds amounts, which `_worth` shows instead."""
+        crossed = self.comparison
+        summed = {each.column for each in self.profile if each.kind != "categories"}
+        return None if crossed and crossed.column in summed and crossed._scattered else crossed
 
     def _largest(self, count: int) -> list[Cluster]:
         return sorted(self.clusters, key=lambda cluster: -cluster.n)[:count]
@@ -72,6 +126,11 @@ class Account:
         if self.unclustered > outliers:
             empty = plural(self.unclustered - outliers, "row")
             found.append(f"In no cluster, for want of a usable item: {empty}.")
+        if self.comparison and not self._classes:
+            found.append(
+                f"{self.comparison.column} holds amounts and not classes, so it is profiled "
+                "instead of compared."
+            )
         return found + [
             f"Information shared with {given['name']}: {given['ami']:z.2f} "
             "(0 is unrelated, 1 is the same grouping)."
@@ -79,38 +138,75 @@ class Account:
         ]
 
 
-def describe_model(profiles: Profiles) -> Account:
+def describe_model(profiles: Profiles, *, tree: bool = False) -> Account:
     learner = profiles.model.learner
     details = learner.details()
-    rows = int(learner.features.n.sum()) + details.get("outliers", 0)
-    return Account(rows, learner.summary(), details, learner.warnings(), _profiles=profiles)
+    return Account(
+        int(learner.features.n.sum()) + details.get("outliers", 0),
+        learner.summary(),
+        details,
+        learner.warnings(),
+        tree=merges(profiles) if tree else None,
+        _profiles=profiles,
+    )
 
 
 def describe_job(
     folder: JobFolder,
     source: Source,
+    asked: Asked,
     resources: Resources,
     control: Control,
-    *,
-    column: str | None = None,
-    typical: int = 3,
     output: Path | None = None,
 ) -> Account:
-    """Of one result throughout, even if a writer is at work."""
-    typical = whole_number(typical, "typical", 0)
+    """Of one result throughout, even if a writer is at work. It is bound for the file `output`."""
 
     def described(reader: ResultReader) -> Account:
-        if column is None:
-            return _described(reader, typical)
-        crossed = compare(reader, source, column, resources, control, output)
-        return replace(_described(reader, typical), comparison=crossed)
+        account = _described(reader, asked.typical)
+        if asked.reads_source:
+            account = _with_source(account, reader, source, asked, resources, control, output)
+        if asked.odd is not None:
+            odd = odd_rows(reader, account._profiles, asked.odd, resources, control)
+            account = replace(account, odd=odd)
+        if asked.stability:
+            account = replace(account, _stability=stabilities(reader, resources, control))
+        return account
 
     try:
-        return reading(folder, described)
+        account = reading(folder, described)
     except SupersededError:
-        if column is not None:
+        if asked.takes_long:
             raise
-        return _described(ResultReader.of(folder), None)
+        account = _described(ResultReader.of(folder), None)
+    return replace(account, tree=merges(account._profiles)) if asked.tree else account
+
+
+def _with_source(
+    account: Account,
+    reader: ResultReader,
+    source: Source,
+    asked: Asked,
+    resources: Resources,
+    control: Control,
+    output: Path | None,
+) -> Account:
+    """With the comparison and the profiles, from one read."""
+    numbers = [each.cluster for each in account.clusters] + [-1] * bool(account.unclustered)
+    comparison, profile, warnings = None, list[Profile](), list(account.warnings)
+    names = as_names(asked.profile)
+    with crossed(reader, source, names, asked.compare, resources, control, output) as crossing:
+        for each in crossing.wanted:
+            if each.compared:
+                comparison = comparison_of(crossing, each, reader.model.roles)
+            amounts = each.compared and each.numbers and comparison and comparison._scattered
+            if each.profiled or amounts:
+                found, doubts = profiles_of(crossing, each, numbers)
+                profile += found
+                warnings += [doubt for doubt in doubts if doubt not in warnings]
+    if profile and crossing.unmatched:
+        gone = plural(crossing.unmatched, "row")
+        warnings.append(f"The source no longer has {gone} of the job's, so no profile counts them.")
+    return replace(account, comparison=comparison, profile=profile, warnings=warnings)
 
 
 def _described(reader: ResultReader, typical: int | None) -> Account:
@@ -135,6 +231,7 @@ def _described(reader: ResultReader, typical: int | None) -> Account:
         _scans=clusters.scans,
         _converged=clusters.converged,
         _error=manifest.error,
+        _notices=result.read.notices,
         _history=[
             run for run in manifest.history if run["state"] == "done" and manifest.result == result
         ],

@@ -1,18 +1,20 @@
 """One cluster: what it holds, and which items tell it from the rest."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamclust.encoding.items import Items
-from streamclust.runtime.text import moment, number
+from streamclust.runtime.text import moment, number, percent
 from streamclust.runtime.units import whole_number
 
 #: A mean that is fewer standard deviations from the overall one is not called high or low.
 NOTABLE = 0.25
 _FEW_DAYS = 3
+#: Rows agree on a column if this share of them have one value.
+_AGREEMENT = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -90,19 +92,62 @@ class ColumnMean:
         return f"{words[self.deviation > 0]} {self.column}"
 
 
+@dataclass(frozen=True)
+class Trait:
+    """An item or a mean, as something that tells a cluster from the rest."""
+
+    of: Item | ColumnMean
+    #: About the nats that it tells of a row.
+    score: float = field(compare=False)
+    #: An item's code, and whether it is the value of a column.
+    code: int = -1
+    of_column: bool = False
+    #: The values of other columns that have the same count in every cluster.
+    echoes: tuple[str, ...] = field(default=(), compare=False)
+
+    @property
+    def subject(self) -> str:
+        return self.of.item if isinstance(self.of, Item) else self.of.column
+
+    @property
+    def label(self) -> str:
+        return self.of.item if isinstance(self.of, Item) else self.of._direction
+
+    @property
+    def share(self) -> float:
+        """Of the rows that it speaks of, which for a mean are all."""
+        return self.of.share if isinstance(self.of, Item) else 1.0
+
+    @property
+    def lift(self) -> float:
+        return self.of.lift if isinstance(self.of, Item) else 1.0
+
+    @property
+    def here(self) -> str:
+        return percent(self.of.share, 0) if isinstance(self.of, Item) else self.of.text
+
+    @property
+    def overall(self) -> str:
+        if isinstance(self.of, Item):
+            return percent(round(self.of.share / self.of.lift, 12), 0)
+        return self.of._shown(self.of.overall)
+
+
 @dataclass(frozen=True, eq=False)
 class Cluster:
     """One cluster: its size, its items and its means. Get them from `Model.clusters`.
 
     Attributes:
         cluster: Its number in the labels.
-        name: Its most telling items and means, in a few words. It may change at a refresh.
+        name: The one that it was given; or else its most telling items and means, in a few words,
+            which may change at a refresh.
         n: How many rows it has.
         s: How many items those rows hold in all, counting an item once for each row.
         w: How many distinct items they hold.
         share: Its share of all clustered rows.
         subspace: For a wide table, the columns on which its rows agree most; else None.
         columns: A `ColumnMean` for each numeric column, the most unusual first.
+        stability: From 0 to 1, in a `Description` for which it was asked; else None.
 
     Example:
         >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
@@ -123,6 +168,11 @@ class Cluster:
     _codes: NDArray[np.uint32] = field(repr=False)
     _counts: NDArray[np.int64] = field(repr=False)
     _overall: NDArray[np.float64] = field(repr=False)
+    stability: float | None = field(default=None, repr=False)
+    #: What sets it apart, beginning with the parts of the name that it would get.
+    _traits: tuple[Trait, ...] = field(default=(), repr=False)
+    #: For a table, a digest of each item's counts in all the clusters.
+    _digests: NDArray[np.uint64] | None = field(default=None, repr=False)
 
     @cached_property
     def occ(self) -> dict[str, int]:
@@ -153,19 +203,57 @@ class Cluster:
             >>> [each.item for each in model.cluster(0).items(top=2)]
             ['tea', 'milk']
         """
-        order = self._ranked(None if top is None else whole_number(top, "top", 0))[0]
-        codes, counts = self._codes[order], self._counts[order]
+        return self._at(self._ranked(None if top is None else whole_number(top, "top", 0))[0])
+
+    def _at(self, places: NDArray[np.intp]) -> list[Item]:
+        codes, counts = self._codes[places], self._counts[places]
         share = counts / self.n
         columns = (counts.tolist(), share.tolist(), (share / self._overall[codes]).tolist())
         return [Item(*fields) for fields in zip(self._items.names(codes), *columns, strict=True)]
 
+    def _as_traits(self, places: NDArray[np.intp], scores: NDArray[np.float64]) -> list[Trait]:
+        columns, codes = self._items.columns, self._codes[places].tolist()
+        return [
+            Trait(item, score, code, bool(columns and columns[self._items.column_of[code]]))
+            for item, score, code in zip(self._at(places), scores.tolist(), codes, strict=True)
+        ]
+
+    def _distinct(self, top: int) -> list[Trait]:
+        """The most telling items, with the values that say the same gathered under the first."""
+        found: dict[object, Trait] = {}
+        column_of = self._items.column_of
+        for each in self._as_traits(*self._ranked(top + len(self._items.columns))):
+            key: object = each.subject
+            if self._digests is not None and each.of_column and each.lift > 1:
+                key = int(self._digests[each.code])
+            if (first := found.get(key)) and column_of[first.code] != column_of[each.code]:
+                found[key] = replace(first, echoes=(*first.echoes, each.subject))
+            elif len(found) < top:
+                found[(each.code,) if first else key] = each
+        return list(found.values())
+
     def _telling(self, top: int) -> list[tuple[float, Item | ColumnMean]]:
-        """Its items and means together, by about the nats that each tells of a row."""
-        scores = self._ranked(top)[1].tolist()
-        found: list[tuple[float, Item | ColumnMean]] = [*zip(scores, self.items(top), strict=True)]
-        means = [mean for mean in self.columns[:top] if mean.deviation == mean.deviation]
-        found += [(mean.deviation**2 / 2, mean) for mean in means]
-        return sorted(found, key=lambda pair: -pair[0])[:top]
+        return [(each.score, each.of) for each in self._traits[:top]]
+
+    @cached_property
+    def _agreed(self) -> dict[str, tuple[str | None, float]]:
+        """The columns of `subspace` that most rows do agree on: the value, or None, and its share.
+
+        The rule that chooses a subspace only ranks columns, so it may take an evenly split one.
+        """
+        items, found = self._items, {}
+        columns, inside = items.column_of[self._codes], set(self.subspace or ())
+        best = np.zeros(len(items.columns), np.intp)
+        rising = np.argsort(self._counts, kind="stable")
+        best[columns[rising]] = rising
+        absent = self.n - np.bincount(columns, self._counts, len(items.columns))
+        for j, name in enumerate(items.columns if inside else ()):
+            if name in inside and absent[j] >= _AGREEMENT * self.n:
+                found[name] = (None, float(absent[j] / self.n))
+            elif name in inside and self._counts[best[j]] >= _AGREEMENT * self.n:
+                value = items.values[int(self._codes[best[j]])].as_py()
+                found[name] = (value, float(self._counts[best[j]] / self.n))
+        return found
 
     def _ranked(self, top: int | None) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
         """The places in `_codes` of the most telling items, and their scores."""

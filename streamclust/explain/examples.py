@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from streamclust._ext.rows import Rows
 from streamclust.encoding.projection import Projection
 from streamclust.encoding.values import as_text
+from streamclust.explain.clusters import Cluster
 from streamclust.explain.profiles import Profiles
 from streamclust.methods.base import NO_CLUSTER, Labels
 from streamclust.runtime.text import listed, moment
@@ -54,7 +55,24 @@ class Example:
     items: list[str]
 
     def _named(self, most: int) -> str:
-        return listed([f"{name} {value}" for name, value in self.key.items()], most)
+        return key_text(self.key, most)
+
+    def _telling_first(self, cluster: Cluster) -> list[str]:
+        """A table's row is shown cut short, and its first columns may be those that tell least."""
+        if not (cluster._items.columns or cluster.columns):
+            return self.items
+        heads = [each.subject + "=" * (each.code < 0) for each in cluster._traits]
+        first = [
+            item
+            for head in heads
+            for item in self.items
+            if item == head or (head.endswith("=") and item.startswith(head))
+        ]
+        return [*dict.fromkeys(first + self.items)]
+
+
+def key_text(key: dict[str, Any], most: int) -> str:
+    return listed([f"{name} {value}" for name, value in key.items()], most)
 
 
 @dataclass

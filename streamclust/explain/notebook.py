@@ -5,7 +5,8 @@ from html import escape
 
 from streamclust.engine.care.findings import Findings
 from streamclust.explain.account import Account
-from streamclust.explain.clusters import Cluster, ColumnMean
+from streamclust.explain.blocks import blocks_of
+from streamclust.explain.clusters import Cluster
 from streamclust.runtime.text import clipped, listed, percent, visible
 from streamclust.runtime.units import plural
 
@@ -13,16 +14,12 @@ _MOST_ROWS = 25
 
 
 def account_html(account: Account, title: str = "") -> str:
-    clusters, crossed = account._largest(_MOST_ROWS), account.comparison
+    clusters = account._largest(_MOST_ROWS)
     header = ["cluster", "name", "rows", "share", "most telling"]
     rows = [
         [str(c.cluster), clipped(c.name, 90), f"{c.n:,}", percent(c.share), _telling(c)]
         for c in clusters
     ]
-    if crossed:
-        header.append(crossed.column)
-        for row, cluster in zip(rows, clusters, strict=True):
-            row.append(crossed._mostly(cluster.cluster, 50))
     rest = len(account.clusters) - len(clusters)
     notes = [
         *([f"And {plural(rest, 'smaller cluster')}."] if rest else []),
@@ -30,7 +27,10 @@ def account_html(account: Account, title: str = "") -> str:
         *(f"Warning: {warning}" for warning in account._all_warnings),
     ]
     heading = f"{title}{account._headline}. {account.summary}."
-    return display(heading, header, rows, "><>><<", notes)
+    return display(heading, header, rows, "><>><", notes) + "".join(
+        display(block.title, block.header, block.rows, block.align, block.notes)
+        for block in blocks_of(account, clusters, _MOST_ROWS)
+    )
 
 
 def findings_html(found: Findings) -> str:
@@ -41,12 +41,7 @@ def findings_html(found: Findings) -> str:
 
 
 def _telling(cluster: Cluster) -> str:
-    parts = [
-        f"{each.column} {each.text} (overall {each._shown(each.overall)})"
-        if isinstance(each, ColumnMean)
-        else f"{each.item} {percent(each.share, 0)} (lift {each.lift:,.1f})"
-        for _, each in cluster._telling(4)
-    ]
+    parts = [f"{each.subject} {each.here} (overall {each.overall})" for each in cluster._traits[:4]]
     return listed(parts, 200)
 
 

@@ -1,4 +1,4 @@
-"""The report: one HTML file with no script, which asks nothing of the network."""
+"""The report: one HTML file which asks nothing of the network."""
 
 import os
 from collections.abc import Callable
@@ -22,18 +22,23 @@ def write_report(
     source: Source | None = None,
     *,
     saved: Path | None = None,
+    title: str | None = None,
 ) -> None:
     """`describe` may take long, so it is called only once nothing else stands in the way."""
+    if title is not None and not (isinstance(title, str) and title.strip()):
+        raise InputError(f"--title takes some text, not {title!r}.")
     target = _target(path, folder, source, saved)
     from streamclust.explain.report.clusters import clusters_page
 
     account = describe()
     _refuse_source(target, source_from(account._profiles.model.settings))
     named = folder.path if folder else saved
-    _write(target, clusters_page(account, named.name if named else None))
+    _write(target, clusters_page(account, named.name if named else None, title))
 
 
-def write_correlations(path: str | os.PathLike[str], folder: JobFolder) -> None:
+def write_correlations(
+    path: str | os.PathLike[str], folder: JobFolder, title: str | None = None
+) -> None:
     content = folder.read() or {}
     try:
         found = stored(content, folder.data)
@@ -43,11 +48,14 @@ def write_correlations(path: str | os.PathLike[str], folder: JobFolder) -> None:
         found = stored(content, folder.data)
     if found is None:
         raise InputError(f"The search in {folder.path} is not finished. Run it further.")
-    write_findings(path, found, folder)
+    write_findings(path, found, folder, title)
 
 
 def write_findings(
-    path: str | os.PathLike[str], found: Findings, folder: JobFolder | None = None
+    path: str | os.PathLike[str],
+    found: Findings,
+    folder: JobFolder | None = None,
+    title: str | None = None,
 ) -> None:
     target = _target(path, folder, source_from(found.settings))
     from streamclust.explain.report.correlations import correlations_page

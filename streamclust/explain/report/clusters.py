@@ -13,7 +13,7 @@ _BARS, _MAPPED, _FULL_CARDS, _CARDS = 12, 30, 60, 1000
 _MOST_BYTES = 5_000_000
 
 
-def clusters_page(account: Account, name: str | None) -> str:
+def clusters_page(account: Account, name: str | None, title: str | None) -> str:
     cards = account._largest(_CARDS)
     with drawing() as canvas:
         drawn = _of_clusters(canvas, account) | _of_progress(canvas, account)
@@ -27,6 +27,7 @@ def clusters_page(account: Account, name: str | None) -> str:
             "clusters.html",
             account._profiles.model.settings,
             name=name,
+            title=title,
             d=account,
             cards=cards,
             full_cards=_FULL_CARDS,
