@@ -1,7 +1,7 @@
 """A job: a source, a method and a folder, taken through the stages of a run."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
@@ -9,13 +9,15 @@ from typing import Any, Unpack
 
 import pyarrow as pa
 
-from streamclust.engine import results
+from streamclust.engine import edits, results
 from streamclust.engine.driver import Driver
-from streamclust.engine.options import OptionArguments, RunOptions
+from streamclust.engine.extras import labels_of
+from streamclust.engine.options import OptionArguments, RunOptions, extras, keywords
 from streamclust.engine.status import Status, status_of
 from streamclust.errors import InputError, StreamclustError
 from streamclust.explain import notebook
 from streamclust.explain.account import Account, Asked, describe_job
+from streamclust.explain.profiles import names_in
 from streamclust.explain.report import write_report
 from streamclust.methods.base import Method
 from streamclust.methods.registry import method_class, method_from
@@ -24,7 +26,7 @@ from streamclust.runtime.control import Control
 from streamclust.sources.source import Source, as_source
 from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import Manifest, Scan, manifest_from, read_manifest
-from streamclust.store.result import ResultReader, reading
+from streamclust.store.result import reading
 from streamclust.store.settings import source_from
 
 
@@ -55,6 +57,7 @@ class Job:
         output: A .parquet, .csv or .csv.gz file for the labels.
         output_table: A table for the labels, in the source's database.
         output_url: The database of `output_table`, if it is another one.
+        with_: More columns for the labels, as `--with` adds: "name", "confidence" or both.
 
     Example:
         >>> baskets = [["tea", "milk"], ["saw", "nails"], ["tea", "milk", "sugar"]]
@@ -86,7 +89,9 @@ class Job:
             )
         self._folder = JobFolder(path)
         method, parsed = method or method_class("entropy")(), RunOptions.parse(**options)
-        self._driver = Driver(self._folder, as_source(source), method, parsed, restart, refit)
+        self._driver = Driver(
+            self._folder, as_source(source), method, parsed, restart, refit, namer=names_in
+        )
         if not restart and (content := self._folder.read()) is not None:
             self._driver.settings(manifest_from(content, self._folder))
 
@@ -105,7 +110,7 @@ class Job:
                 with `new_source`.
             max_scans, tolerance, checkpoint_every, memory, append_only, guard, thresholds: As for
                 `Job`, in place of the remembered ones.
-            output, output_table, output_url: Likewise.
+            output, output_table, output_url, with_: Likewise.
             time_limit, threads, scheduler, new_source: As for `Job`. These are not remembered.
 
         Returns:
@@ -130,8 +135,10 @@ class Job:
             remembered |= {"output": None, "output_table": None, "output_url": None}
         if manifest.run is newest and newest.kind == "refit" and "restart" not in options:
             remembered["refit"] = True
-        remembered.update(options)
-        return cls(path, source, method_from(newest.settings), **remembered)
+        given = keywords(options)
+        job = cls(path, source, method_from(newest.settings), **remembered | given)
+        job._driver.inherited = frozenset(OptionArguments.__annotations__).difference(given)
+        return job
 
     @property
     def path(self) -> Path:
@@ -210,7 +217,8 @@ class Job:
     def rollback(self) -> Status:
         """Restore and publish the result before the newest, with its settings.
 
-        If the newest is held, it is dropped, and the published one stays.
+        If the newest is held, it is dropped, and the published one stays. If a `rename` or a
+        `merge` came after it, only the last of those is undone.
 
         Returns:
             The job's `Status`.
@@ -222,6 +230,46 @@ class Job:
             (12, 10)
         """
         return self._repoint(results.roll_back, self._driver.options.control())
+
+    def rename(self, cluster: int, name: str) -> Status:
+        """Give a cluster a name of your own, and publish the labels again.
+
+        The name lasts through refreshes and refits, and goes into saved models.
+
+        Args:
+            cluster: The cluster's number in the labels.
+            name: Any text. An empty one brings the generated name back.
+
+        Returns:
+            The job's `Status`.
+
+        Example:
+            >>> job = sc.Job("orders", [["tea"], ["saw"], ["tea"]], sc.Clope(1.5))
+            >>> _ = job.run(), job.rename(1, "Carpenters")
+            >>> [cluster.name for cluster in job.model.clusters]
+            ['tea', 'Carpenters']
+        """
+        return self._edit(partial(edits.rename, cluster=cluster, name=name))
+
+    def merge(self, clusters: int | Iterable[int], *more: int) -> Status:
+        """Make several clusters one, and publish the labels again.
+
+        It lasts through refreshes. At a refit, the new clusters that have most of their rows from
+        the merged one are merged likewise.
+
+        Args:
+            clusters, more: Their numbers, in a list or one by one. The merged cluster has the
+                first number, and the first name that `rename` gave to any of them.
+
+        Returns:
+            The job's `Status`.
+
+        Example:
+            >>> job = sc.Job("orders", [["tea"], ["saw"], ["tea"], ["nails"]], sc.Clope(1.5))
+            >>> job.run().sizes, job.merge([1, 2]).sizes
+            ({0: 2, 1: 1, 2: 1}, {0: 2, 1: 2})
+        """
+        return self._edit(partial(edits.merge, clusters=[clusters, *more]))
 
     def status(self) -> Status:
         """How far the job is. It is quick, and works while another process runs the job.
@@ -237,8 +285,11 @@ class Job:
         """
         return status_of(self._folder)
 
-    def labels(self) -> pa.RecordBatchReader:
+    def labels(self, *, with_: str | Sequence[str] | None = None) -> pa.RecordBatchReader:
         """The labels of the run that `model` describes.
+
+        Args:
+            with_: More columns, in place of those that the job's own `with_` names.
 
         Returns:
             A stream of batches, with the key columns (or `row`) and `cluster`.
@@ -249,7 +300,8 @@ class Job:
             >>> job.labels().read_all().to_pydict()
             {'row': [0, 1, 2], 'cluster': [0, 1, 0]}
         """
-        return reading(self._folder, ResultReader.labels)
+        wanted = self._driver.options.with_ if with_ is None else extras(with_)
+        return reading(self._folder, lambda reader: labels_of(reader, wanted, names_in))
 
     @property
     def model(self) -> Model:
@@ -344,6 +396,11 @@ class Job:
 
     def _repoint(self, move: Callable[[Manifest, object], None], control: Control) -> Status:
         self._driver.repoint(move, control)
+        return status_of(self._folder, running=False)
+
+    def _edit(self, edit: Callable[[Manifest, object], None]) -> Status:
+        # On a copy, so that this job keeps its own settings, such as those of a paused refit.
+        replace(self._driver).repoint(edit, self._driver.options.control())
         return status_of(self._folder, running=False)
 
     def _run(self, control: Control) -> Status:

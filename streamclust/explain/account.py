@@ -143,7 +143,7 @@ def describe_model(profiles: Profiles, *, tree: bool = False) -> Account:
     details = learner.details()
     return Account(
         int(learner.features.n.sum()) + details.get("outliers", 0),
-        learner.summary(),
+        profiles.model.summary(),
         details,
         learner.warnings(),
         tree=merges(profiles) if tree else None,
@@ -224,7 +224,7 @@ def _described(reader: ResultReader, typical: int | None) -> Account:
         )
     return Account(
         result.read.spool.rows,
-        clusters.summary,
+        result.summary,
         clusters.details,
         warnings,
         **vars(examples),

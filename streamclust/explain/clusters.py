@@ -241,13 +241,15 @@ class Cluster:
 
         The rule that chooses a subspace only ranks columns, so it may take an evenly split one.
         """
-        items, found = self._items, {}
-        columns, inside = items.column_of[self._codes], set(self.subspace or ())
+        items, found = self._items, dict[str, tuple[str | None, float]]()
+        if not (inside := set(self.subspace or ())):
+            return found
+        columns = items.column_of[self._codes]
         best = np.zeros(len(items.columns), np.intp)
         rising = np.argsort(self._counts, kind="stable")
         best[columns[rising]] = rising
         absent = self.n - np.bincount(columns, self._counts, len(items.columns))
-        for j, name in enumerate(items.columns if inside else ()):
+        for j, name in enumerate(items.columns):
             if name in inside and absent[j] >= _AGREEMENT * self.n:
                 found[name] = (None, float(absent[j] / self.n))
             elif name in inside and self._counts[best[j]] >= _AGREEMENT * self.n:

@@ -197,8 +197,8 @@ class Crossing:
         for part in stream:
             self._control.report("read", stream.rows, stream.total)
             column_of = stream.encoder.vocabulary.item_columns()
-            for j in np.flatnonzero(np.bincount(column_of) > MOST_VALUES):
-                raise self._too_many(roles.columns[j])
+            if (values := np.bincount(column_of)).max(initial=0) > MOST_VALUES:
+                raise self._too_many(roles.columns[values.argmax()])
             codes = np.full((len(roles.columns), len(part)), MISSING, np.int32)
             held = part.items.flatten().to_numpy()
             rows = np.repeat(np.arange(len(part)), np.diff(part.items.offsets.to_numpy()))

@@ -5,7 +5,6 @@ lack. So neither the time nor the memory grows much with the table.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +17,7 @@ from streamclust.encoding.projection import Projection
 from streamclust.encoding.values import as_text
 from streamclust.explain.clusters import Cluster
 from streamclust.explain.profiles import Profiles
+from streamclust.explain.sample import scattered
 from streamclust.methods.base import NO_CLUSTER, Labels
 from streamclust.runtime.text import listed, moment
 from streamclust.store.model_state import numbered
@@ -112,7 +112,7 @@ class _Search:
         segments = self._rows.segments
         projection = Projection(self._rows.items(), self._codebook)
         firsts = np.cumsum([0, *(segment.rows for segment in segments)])
-        for visit, index in enumerate(_scattered(len(segments))):
+        for visit, index in enumerate(scattered(len(segments), _SEGMENTS)):
             wanted = [NO_CLUSTER] * self._forward + list(self._clusters)
             if visit >= _SEGMENTS:
                 wanted = [
@@ -203,12 +203,6 @@ class _Search:
             for (name, kind), value in zip(self._kinds.items(), cells, strict=True)
             if value == value
         ]
-
-
-def _scattered(size: int) -> Iterator[int]:
-    """Every index below `size`, those that are evenly spread first."""
-    spread = np.linspace(0, size - 1, min(size, _SEGMENTS)).astype(int).tolist()
-    return iter(dict.fromkeys([*spread, *range(size)]))
 
 
 def _candidates(clusters: Labels, wanted: list[int], count: int) -> Indices:

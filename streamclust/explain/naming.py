@@ -105,5 +105,5 @@ def _tell_apart(twins: list[Cluster], chosen: list[list[Trait]]) -> None:
         excess = cluster._counts / cluster.n - usual[cluster._codes]
         excess[np.isin(cluster._codes, [part.code for part in parts])] = 0
         if excess.max(initial=0) > 1e-9:
-            best = excess.argmax(keepdims=True)
+            best = np.array([excess.argmax()])
             parts += cluster._as_traits(best, excess[best])

@@ -1,6 +1,7 @@
 """Tables for notebooks. They need no extra, and take their colours from the notebook's theme."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from html import escape
 
 from streamclust.engine.care.findings import Findings
@@ -14,22 +15,27 @@ _MOST_ROWS = 25
 
 
 def account_html(account: Account, title: str = "") -> str:
-    clusters = account._largest(_MOST_ROWS)
+    clusters, crossed = account._largest(_MOST_ROWS), account._classes
     header = ["cluster", "name", "rows", "share", "most telling"]
     rows = [
         [str(c.cluster), clipped(c.name, 90), f"{c.n:,}", percent(c.share), _telling(c)]
         for c in clusters
     ]
+    if crossed:
+        header.append(crossed.column)
+        for row, cluster in zip(rows, clusters, strict=True):
+            row.append(crossed._mostly(cluster.cluster, 50))
     rest = len(account.clusters) - len(clusters)
     notes = [
         *([f"And {plural(rest, 'smaller cluster')}."] if rest else []),
         *account._remarks,
+        *([f"{crossed.column}: {crossed._verdict}", *crossed._caveats] if crossed else []),
         *(f"Warning: {warning}" for warning in account._all_warnings),
     ]
     heading = f"{title}{account._headline}. {account.summary}."
     return display(heading, header, rows, "><>><", notes) + "".join(
         display(block.title, block.header, block.rows, block.align, block.notes)
-        for block in blocks_of(account, clusters, _MOST_ROWS)
+        for block in blocks_of(replace(account, comparison=None), clusters, _MOST_ROWS)
     )
 
 
