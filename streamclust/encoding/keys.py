@@ -1,6 +1,6 @@
 """Keys: taking them from a batch, and comparing them in bulk."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -90,7 +90,7 @@ def digit_columns(batches: Iterable[pa.RecordBatch]) -> set[str]:
     return names or set()
 
 
-def ordering(keys: pa.RecordBatch, by_length: set[str]) -> list[Array]:
+def ordering(keys: pa.RecordBatch, by_length: Collection[str]) -> list[Array]:
     """The columns to compare, in turn. Those in `by_length` put shorter text first."""
     columns = []
     for name, array in zip(keys.schema.names, keys.columns, strict=True):
