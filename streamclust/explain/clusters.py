@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamclust.encoding.items import Items
-from streamclust.runtime.text import moment, number, percent
+from streamclust.runtime.text import clipped, moment, number, percent
 from streamclust.runtime.units import whole_number
 
 #: A mean that is fewer standard deviations from the overall one is not called high or low.
@@ -169,8 +169,9 @@ class Cluster:
     _counts: NDArray[np.int64] = field(repr=False)
     _overall: NDArray[np.float64] = field(repr=False)
     stability: float | None = field(default=None, repr=False)
-    #: What sets it apart, beginning with the parts of the name that it would get.
+    #: What sets it apart, beginning with the so many parts of the name that it would get.
     _traits: tuple[Trait, ...] = field(default=(), repr=False)
+    _parts: int = field(default=0, repr=False)
     #: For a table, a digest of each item's counts in all the clusters.
     _digests: NDArray[np.uint64] | None = field(default=None, repr=False)
 
@@ -231,6 +232,14 @@ class Cluster:
             elif len(found) < top:
                 found[(each.code,) if first else key] = each
         return list(found.values())
+
+    @property
+    def _brief(self) -> str:
+        """Three traits with their figures, or as many as it takes to tell it from the others."""
+        return ", ".join(
+            f"{clipped(each.label, 36)} {each.here if each.code >= 0 else f'({each.here})'}"
+            for each in self._traits[: max(3, self._parts)]
+        )
 
     def _telling(self, top: int) -> list[tuple[float, Item | ColumnMean]]:
         return [(each.score, each.of) for each in self._traits[:top]]

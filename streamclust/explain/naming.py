@@ -51,7 +51,8 @@ def named(clusters: Sequence[Cluster], given: Mapping[int, str]) -> list[Cluster
     for cluster, name, own, rest in zip(clusters, names, parts, traits, strict=True):
         plain = "near the overall means" if cluster.columns else f"cluster {cluster.cluster}"
         name = given.get(cluster.cluster, name or plain)
-        found.append(replace(cluster, name=name, _traits=tuple(dict.fromkeys(own + rest))))
+        every = tuple(dict.fromkeys(own + rest))
+        found.append(replace(cluster, name=name, _traits=every, _parts=len(own)))
     return found
 
 

@@ -10,6 +10,7 @@ from streamclust.engine.care.state import stored
 from streamclust.errors import InputError, JobDamagedError, StreamclustError
 from streamclust.explain.account import Account
 from streamclust.runtime.atomic import replacing
+from streamclust.runtime.storage.address import require_local
 from streamclust.sources.source import Source
 from streamclust.store.folder import JobFolder
 from streamclust.store.settings import source_from
@@ -74,6 +75,7 @@ def _target(
             f"The report needs {' and '.join(absent)}. Install the extra with "
             "`pip install 'streamclust[report]'`."
         )
+    require_local(path, "A report")
     # Through a link, the file that it points to is the one to replace.
     target = Path(os.path.realpath(os.path.expanduser(path)))  # noqa: PTH111 - `~unknown` is a name
     if source is not None:
