@@ -4,8 +4,14 @@ A test module gets the fixtures with `pytest_plugins = ["tests.databases"]`. It 
 this module first, so pytest is told not to complain of that: PYTEST_DONT_REWRITE.
 """
 
+import getpass
+import os
+import shutil
 import socket
 import sqlite3
+import subprocess
+import tempfile
+import threading
 import time
 import uuid
 from contextlib import closing
@@ -22,7 +28,16 @@ import sqlalchemy as sa
 from streamclust.db import server as servers
 from streamclust.db.duckdb_file import connect_to_file
 from streamclust.runtime.resources import Resources
+from streamclust.sinks.table import TableSink
+from streamclust.sinks.table.generic import GenericWriter
 from streamclust.sources.database import open_database
+
+
+class GenericSink(TableSink):
+    """Takes the path of any other database."""
+
+    def _choose_writer(self, address):
+        return GenericWriter(servers.Server(address, "STREAMCLUST_PASSWORD"), self._request)
 
 
 class Database:
@@ -175,7 +190,13 @@ class Postgres(Server):
 
     def connect(self):
         url = self.url.set(drivername="postgresql").render_as_string(hide_password=False)
+        url = url.replace("+", "%20")  # as libpq spells a space
         return psycopg.connect(url, autocommit=True, application_name="tests")
+
+    def set(self, **settings):
+        """Give every later session these settings, as a server's or an account's defaults would."""
+        added = "".join(f" -c{n}={value.replace(' ', '')}" for n, value in settings.items())
+        self.url = self.url.update_query_dict({"options": self.url.query["options"] + added})
 
     def insert(self, name, table):
         with (
@@ -279,6 +300,38 @@ def postgres(postgres_url):
 @pytest.fixture
 def mysql(mysql_url):
     with closing(Mysql(mysql_url)) as database:
+        yield database
+
+
+@pytest.fixture(scope="session")
+def strict_mysql_url():
+    """A MariaDB in Los Angeles that requires primary keys. Neither can be set for one session."""
+    program = shutil.which("mariadbd", path=f"{os.environ['PATH']}:/usr/sbin")
+    if program is None:
+        pytest.skip("mariadbd is not installed")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    with tempfile.TemporaryDirectory() as folder:
+        options = f"""--no-defaults --user={getpass.getuser()} --datadir={folder}
+            --socket={folder}/socket --bind-address=127.0.0.1 --port={port} --skip-grant-tables
+            --innodb-force-primary-key --innodb-log-file-size=4M --innodb-buffer-pool-size=16M"""
+        # Spelled as a rule, the zone needs no tables of zones.
+        zone = os.environ | {"TZ": "PST8PDT,M3.2.0,M11.1.0"}
+        process = subprocess.Popen(
+            [program, *options.split()], env=zone, stderr=subprocess.PIPE, text=True
+        )
+        try:
+            assert any("ready for connections" in line for line in process.stderr)
+            threading.Thread(target=process.stderr.read, daemon=True).start()
+            yield f"mysql+pymysql://root@127.0.0.1:{port}"
+        finally:
+            process.kill()
+            process.wait()
+
+
+@pytest.fixture
+def strict_mysql(strict_mysql_url):
+    with closing(Mysql(strict_mysql_url)) as database:
         yield database
 
 

@@ -15,7 +15,7 @@ from streamclust.errors import StreamclustError
 
 # The server drops a reader that stalls, and sorts long values by their first bytes alone.
 _SETTINGS = """SET SESSION net_write_timeout = 86400, max_sort_length = 8192,
-    time_zone = '+00:00', sql_select_limit = 18446744073709551615
+    sql_select_limit = 18446744073709551615
     /*M!100108 , max_statement_time = 0 */ /*!50708 , max_execution_time = 0 */"""
 backquote = partial(quote, mark="`")
 

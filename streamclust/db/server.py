@@ -137,7 +137,10 @@ class Server:
             }
             if url.get_dialect().is_async:
                 raise InputError(f"{url.drivername} is an asynchronous driver. Name another.")
-            return sa.create_engine(url.update_query_dict(defaults), poolclass=sa.NullPool)
+            engine = sa.create_engine(url.update_query_dict(defaults), poolclass=sa.NullPool)
+            if engine.driver == "psycopg":
+                sa.event.listen(engine, "connect", _assume_utf8, insert=True)
+            return engine
         except exc.NoSuchModuleError:
             raise InputError(
                 f"SQLAlchemy has no dialect {url.drivername!r}. Check the start of the URL, or "
@@ -153,6 +156,13 @@ class Server:
             raise
         except (exc.ArgumentError, ValueError) as error:
             raise self._bad_option(error) from None
+
+
+def _assume_utf8(connection: Any, _: object) -> None:
+    """With no encoding psycopg gives bytes for text, and SQLAlchemy cannot even connect."""
+    if connection.info.parameter_status("client_encoding") == "SQL_ASCII":
+        connection.execute("SET client_encoding = 'UTF8'")
+        connection.commit()
 
 
 def _with_driver(url: sa.URL, dialect: str) -> sa.URL:

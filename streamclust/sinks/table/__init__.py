@@ -2,13 +2,13 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 
 import pyarrow as pa
 
 from streamclust.db.address import Address
-from streamclust.db.failures import StoppedError
+from streamclust.db.failures import StoppedError, TransientError
 from streamclust.db.marks import job_tag
 from streamclust.errors import StreamclustError
 from streamclust.runtime.resources import Resources
@@ -55,6 +55,12 @@ class TableSink(Sink):
         with self._writer() as writer:
             writer.check()
 
+    def rehearse(self, labels: pa.Schema, key: tuple[str, ...]) -> None:
+        no_rows = Labels(pa.RecordBatchReader.from_batches(labels, []), key, self._request.stop)
+        # A table that is busy now may well be free when the labels are ready.
+        with suppress(TransientError), self._writer() as writer:
+            writer.rehearse(no_rows)
+
     def publish(self, labels: pa.RecordBatchReader, key: tuple[str, ...]) -> None:
         try:
             with self._writer() as writer:
@@ -92,9 +98,11 @@ class TableSink(Sink):
 
         server = Server(address, "STREAMCLUST_OUTPUT_PASSWORD", "STREAMCLUST_PASSWORD")
         if server.driver == "psycopg":
+            from streamclust.db.postgres import is_full_postgres
             from streamclust.sinks.table.postgres import PostgresWriter
 
-            return PostgresWriter(server, self._request)
+            if is_full_postgres(server, self._request.stop):
+                return PostgresWriter(server, self._request)
         if server.driver == "pymysql":
             from streamclust.sinks.table.mysql import MysqlWriter
 

@@ -51,8 +51,9 @@ class Objections:
         )
 
     def warn(self, message: str) -> None:
-        self._warnings.append(message)
-        _log.warning("%s", message)
+        if message not in self._warnings:
+            self._warnings.append(message)
+            _log.warning("%s", message)
 
     def _object(self, about: Collection[str], fact: str, remedy: str) -> None:
         if about and self.guard:

@@ -22,9 +22,9 @@ _UNIQUE = re.compile("(CREATE|ADD) (UNIQUE|PRIMARY KEY)")
 
 
 class DuckdbWriter(FileWriter):
-    def check_existing(self) -> None:
+    def check_existing(self, columns: Sequence[str] = ()) -> None:
         with self._connect(write=False) as connection:
-            self._additions(connection, self._target(connection))
+            self._additions(connection, self._target(connection), columns)
 
     def publish(self, labels: Labels) -> None:
         columns = ", ".join(
@@ -35,7 +35,7 @@ class DuckdbWriter(FileWriter):
             connection.begin()
             table = self._target(connection)
             name = full_name(connection, table)
-            additions = self._additions(connection, table)
+            additions = self._additions(connection, table, labels.names)
             connection.execute(f"CREATE OR REPLACE TABLE {name} ({columns})")
             connection.execute(f"COMMENT ON TABLE {name} IS '{self.mark(labels)}'")
             for batch in gathered(labels.batches()):
@@ -70,8 +70,7 @@ class DuckdbWriter(FileWriter):
         except duckdb.InterruptException:
             raise
         except duckdb.Error as error:
-            message = f"The labels are in {str(table)!r}, but lack an index: {_cause(error)}."
-            self.request.objections.warn(message)
+            self.lacks_index(table, _cause(error))
 
     def _attempt(self, connection: duckdb.DuckDBPyConnection, statements: Sequence[str]) -> None:
         try:
@@ -80,7 +79,7 @@ class DuckdbWriter(FileWriter):
         except duckdb.Error as error:
             raise InputError(f"{_cause(error)}.") from error
 
-    def _additions(self, connection: duckdb.DuckDBPyConnection, table: Table) -> list[Addition]:
+    def _additions(self, connection: duckdb.DuckDBPyConnection, table: Table, new: Sequence[str]) -> list[Addition]:
         def listed(kind: str, fields: str) -> list[Any]:
             return connection.execute(
                 f"SELECT {fields} FROM duckdb_{kind}() WHERE database_name = current_database() "
@@ -114,7 +113,7 @@ class DuckdbWriter(FileWriter):
         for trigger, sql in listed("triggers", "trigger_name, sql"):
             uses = trigger_words(sql)
             add(True, f"the trigger {trigger!r}", sql)
-        return self.keepable(table, [column for column, *_ in columns], found)
+        return self.keepable(table, [column for column, *_ in columns], found, new=new)
 
     @contextmanager
     def _connect(self, *, write: bool) -> Iterator[duckdb.DuckDBPyConnection]:

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamclust.db.failures import TransientError
-from streamclust.db.marks import OWNER_MARK
+from streamclust.db.marks import Mark
 from streamclust.db.mysql import backquote, mysql_connection, mysql_tables
 from streamclust.db.server import rows_of
 from streamclust.db.tables import Table
@@ -28,7 +28,7 @@ from streamclust.sinks.table.labels import (
     mapped_type,
     source_type,
 )
-from streamclust.sinks.table.mysql_additions import SQL_MODE, Definition, Renamed
+from streamclust.sinks.table.mysql_additions import ROW_NUMBER, SQL_MODE, Definition, Renamed
 
 _TYPES = STANDARD_TYPES | {
     "text": "VARCHAR({width}) COLLATE utf8mb4_general_ci",
@@ -48,6 +48,9 @@ _STRING = re.compile(
 #: The characters of all key columns that fit in an index, with room for numbers beside them.
 _INDEX_WIDTH = 720
 _LONGEST_NAME = 64
+_ROW_NUMBER = f"{ROW_NUMBER} BIGINT NOT NULL AUTO_INCREMENT INVISIBLE PRIMARY KEY"
+#: The errors of MariaDB and of MySQL for a table without a primary key, where one is required.
+_NO_PRIMARY_KEY = (1173, 3750)
 _STATEMENT_BYTES = 1 << 20
 
 
@@ -58,25 +61,16 @@ class MysqlWriter(writer.ServerWriter):
             if columns := self._make_likeness(connection, table, new):
                 self._carry_over(connection, table, columns)
             else:
-                rows_of(
-                    connection, f"CREATE TABLE {new} (n INT PRIMARY KEY) COMMENT '{OWNER_MARK}'"
-                )
+                _create(connection, new, ["n INT PRIMARY KEY"], Mark())
             rows_of(connection, f"RENAME TABLE {new} TO {old}")
 
+    def rehearse(self, labels: Labels) -> None:
+        with self._staging() as (connection, _, new, _):
+            self._fill(connection, new, labels)
+
     def publish(self, labels: Labels) -> None:
-        with self._staging() as (connection, table, new, old):
-            layout = _Layout(connection, labels)
-            parts = ", ".join([*map(layout.column, labels.names), layout.index()])
-            rows_of(connection, f"CREATE TABLE {new} ({parts}) COMMENT '{self.mark(labels)}'")
-            for batch in labels.batches(1 << 14):
-                if changes := layout.widen(batch):
-                    rows_of(connection, f"ALTER TABLE {new} {', '.join(changes)}")
-                for values in _values(batch):
-                    connection.query(f"INSERT INTO {new} VALUES {values}")
-            table = self._target(connection)  # again, as the load may have taken long
-            renaming = self._carry_over(
-                connection, table, {n: layout.column(n) for n in labels.names}
-            )
+        with self._staging() as (connection, _, new, old):
+            table, renaming = self._fill(connection, new, labels)
             # Planned as a one-row table, a join takes hours. This needs SELECT, which is optional.
             with suppress(StreamclustError), self.errors():
                 rows_of(connection, f"ANALYZE TABLE {new}")
@@ -88,14 +82,27 @@ class MysqlWriter(writer.ServerWriter):
                 with suppress(StreamclustError):
                     self._attempt(connection, statements)
 
+    def _fill(self, connection: Any, new: str, labels: Labels) -> tuple[Table, list[Sequence[str]]]:
+        """Make the staging table. Returns the target, and the statements that follow the swap."""
+        layout = _Layout(connection, labels)
+        _create(connection, new, [*map(layout.column, labels.names), layout.index()], self.mark(labels))
+        for batch in labels.batches(1 << 14):
+            if changes := layout.widen(batch):
+                alter = f"ALTER TABLE {new} {', '.join(changes)}"
+                _with_primary_key(connection, alter, f"{alter}, ADD {_ROW_NUMBER}")
+            for values in _values(batch):
+                connection.query(f"INSERT INTO {new} VALUES {values}")
+        table = self._target(connection)  # again, as the load may have taken long
+        columns = {name: layout.column(name) for name in labels.names}
+        return table, self._carry_over(connection, table, columns)
+
     def _make_likeness(self, connection: Any, table: Table, new: str) -> dict[str, str] | None:
         """An empty table with the same columns, on which the additions can be tried."""
         if table.owned:
             found = Definition(connection, table)
             columns = {name: each["plain"] for name, each in found.columns.items()}
-            parts = ", ".join(filter(None, [*columns.values(), found.key]))
             with suppress(InputError), self.errors():
-                rows_of(connection, f"CREATE TABLE {new} ({parts}) COMMENT '{OWNER_MARK}'")
+                _create(connection, new, [*columns.values(), found.key], Mark())
                 return columns
         return None
 
@@ -126,7 +133,7 @@ class MysqlWriter(writer.ServerWriter):
         with mysql_connection(self.server, self.request.stop) as connection, self.errors():
             rows_of(
                 connection,
-                f"{SQL_MODE}, sql_quote_show_create = 1, "
+                f"{SQL_MODE}, sql_quote_show_create = 1, time_zone = '+00:00', "
                 f"lock_wait_timeout = {writer.LOCK_SECONDS}, wait_timeout = 86400",
             )
             table = self._target(connection)
@@ -167,8 +174,9 @@ class _Layout:
     def __init__(self, connection: Any, labels: Labels) -> None:
         self._key = labels.key
         self._collations = {row[0] for row in rows_of(connection, "SHOW COLLATION")}
-        strings = [f for f in labels.fields if f.type in (pa.string(), pa.binary(), pa.uuid())]
-        self._width = min(255, _INDEX_WIDTH // max(1, len(strings)))
+        types = [field.type for field in labels.fields if field.name in labels.key]
+        strings = sum(each in (pa.string(), pa.binary(), pa.uuid()) for each in types)
+        self._width = min(255, _INDEX_WIDTH // max(1, strings))
         self._types: dict[str, str] = {}
         #: The columns whose width is a guess, and those of which the index holds a prefix.
         self._guessed: set[str] = set()
@@ -187,15 +195,14 @@ class _Layout:
     def widen(self, batch: pa.RecordBatch) -> list[str]:
         """The changes to the table that `batch` needs."""
         long = [name for name in sorted(self._guessed) if _longest(batch[name]) > self._width]
-        if not long:
-            return []
-        drop = f"DROP {self._index_name()}"
+        old_index, drop = self.index(), f"DROP {self._index_name()}"
         for name in long:
             wide = "LONGBLOB" if pa.types.is_binary(batch[name].type) else "LONGTEXT"
             self._types[name] = wide + self._types[name].partition(")")[2]
         self._guessed.difference_update(long)
-        self._cut.update(long)
-        return [drop, *(f"MODIFY {self.column(name)}" for name in long), f"ADD {self.index()}"]
+        self._cut.update(name for name in long if name in self._key)
+        changes = [f"MODIFY {self.column(name)}" for name in long]
+        return changes if self.index() == old_index else [drop, *changes, f"ADD {self.index()}"]
 
     def _index_name(self) -> str:
         return "PRIMARY KEY" if self._exact and not self._cut else "KEY streamclust_key"
@@ -215,7 +222,8 @@ class _Layout:
         padded = string["base"].lower() == "char"
         collation = self._exact_collation(string["collation"], padded)
         # Any other collation calls 'a' and 'a ' equal, though a CHAR cannot hold the second.
-        self._exact &= padded or "nopad" in collation or "0900" in collation
+        if field.name in self._key:
+            self._exact &= padded or "nopad" in collation or "0900" in collation
         return sql_type.removesuffix(string["collation"]) + collation
 
     def _exact_collation(self, collation: str, padded: bool) -> str:
@@ -225,6 +233,23 @@ class _Layout:
         charset = collation.partition("_")[0]
         choices = () if padded else (f"{charset}_nopad_bin", f"{charset}_0900_bin")
         return next((each for each in choices if each in self._collations), f"{charset}_bin")
+
+
+def _create(connection: Any, name: str, parts: Sequence[str], mark: Mark) -> None:
+    def statement(*more: str) -> str:
+        return f"CREATE TABLE {name} ({', '.join(filter(None, [*parts, *more]))}) COMMENT '{mark}'"
+
+    _with_primary_key(connection, statement(), statement(_ROW_NUMBER))
+
+
+def _with_primary_key(connection: Any, statement: str, numbering: str) -> None:
+    """If the server requires a primary key and the key cannot be it, a hidden column is."""
+    try:
+        rows_of(connection, statement)
+    except connection.DatabaseError as error:
+        if error.args[0] not in _NO_PRIMARY_KEY:
+            raise
+        rows_of(connection, numbering)
 
 
 def _beside(table: Table, role: str) -> Table:
@@ -250,7 +275,8 @@ def _literals(array: Any) -> Any:
     if pa.types.is_binary(kind):
         return hexadecimal(array, "X'", "'")
     if pa.types.is_floating(kind):
-        array = pc.if_else(pc.is_finite(array), array, pa.scalar(None, kind))
+        # The server reads a double, and the short text of the largest FLOAT is beyond that type.
+        array = pc.if_else(pc.is_finite(array), array, pa.scalar(None, kind)).cast(pa.float64())
     elif pa.types.is_timestamp(kind):
         array = array.cast(pa.timestamp("us"))  # in UTC, as the session is
     text = array.cast(pa.string())

@@ -12,6 +12,8 @@ from streamclust.db.tables import OWN_PREFIX, Table
 from streamclust.sinks.table.additions import Addition, trigger_words, words
 
 SQL_MODE = "SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_ENGINE_SUBSTITUTION'"
+#: A hidden column of ours, for a server that requires a primary key.
+ROW_NUMBER = f"`{OWN_PREFIX}row`"
 
 _NAME = r"`(?P<name>(?:[^`]|``)+)`"
 _TEXT = r"'(?:[^'\\]|\\.|'')*'"
@@ -43,9 +45,11 @@ class Definition:
         lines = [line.strip().removesuffix(",") for line in _LINE.findall(text)]
         end = next(i for i, line in enumerate(lines) if line.startswith(")"))
         self._options, self._partitions = lines[end], "\n".join(_LINE.findall(text)[end + 1 :])
-        self.columns = {_name(c): c for line in lines[1:end] if (c := _COLUMN.match(line))}
-        self.key = next(filter(_OWN_KEY.match, lines[1:end]), "")
-        self._parts = [line for line in lines[1:end] if line[0] != "`" and line != self.key]
+        hidden = (ROW_NUMBER, f"PRIMARY KEY ({ROW_NUMBER})")
+        body = [line for line in lines[1:end] if not line.startswith(hidden)]
+        self.columns = {_name(c): c for line in body if (c := _COLUMN.match(line))}
+        self.key = next(filter(_OWN_KEY.match, body), "")
+        self._parts = [line for line in body if line[0] != "`" and line != self.key]
 
     def before_key(self) -> list[str]:
         """Columns that were put in among the key's, with FIRST or AFTER."""

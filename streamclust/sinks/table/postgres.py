@@ -19,6 +19,7 @@ from streamclust.db.failures import StoppedError
 from streamclust.db.postgres import Connection, postgres_tables, postgres_transaction
 from streamclust.db.server import rows_of
 from streamclust.db.tables import Table, quote
+from streamclust.errors import InputError
 from streamclust.runtime.spill import Spill
 from streamclust.sinks.table import writer
 from streamclust.sinks.table.labels import (
@@ -49,28 +50,40 @@ class PostgresWriter(writer.ServerWriter):
             if (table := self._target(connection)).owned:
                 self.keepable(table, *inventory(connection, table))
 
+    def rehearse(self, labels: Labels) -> None:
+        with self._connect() as connection:
+            # Readers queue up behind a wait, which is not worth it for a trial.
+            connection.execute("SET LOCAL lock_timeout = '50ms'")
+            self._replace(connection, labels, [])
+
     def publish(self, labels: Labels) -> None:
         with closing(Spill(self.request.resources.scratch)) as spill:
             # Readers wait while the table is locked, so the labels are all made beforehand.
             for batch in labels.batches():
                 spill.add(batch)
             with self._connect() as connection:
-                table = self._target(connection)
-                additions, old_key = [], None
-                if table.owned:
-                    connection.execute(f"LOCK TABLE {table.sql()}")
-                    table = self._target(connection)  # again, now that nobody can change it
-                    additions = self.keepable(table, *inventory(connection, table))
-                    old_key = primary_key(connection, table)
-                self._prepare(connection, table, labels, old_key)
-                connection.execute(f"COMMENT ON TABLE {table.sql()} IS '{self.mark(labels)}'")
-                self._copy(connection, table, spill.drain())
-                self._index(connection, table, labels, old_key)
-                if additions:
-                    left = {each.what for each in inventory(connection, table)[1]}
-                    gone = [each for each in additions if each.what not in left]
-                    self.restore(gone, partial(self._attempt, connection))
+                self._replace(connection, labels, spill.drain())
                 connection.execute("COMMIT")
+
+    def _replace(
+        self, connection: Connection, labels: Labels, rows: Iterable[pa.RecordBatch]
+    ) -> None:
+        table = self._target(connection)
+        additions, old_key = [], None
+        if table.owned:
+            connection.execute(f"LOCK TABLE {table.sql()}")
+            table = self._target(connection)  # again, now that nobody can change it
+            additions = self.keepable(table, *inventory(connection, table))
+            old_key = primary_key(connection, table)
+        is_indexed = self._prepare(connection, table, labels, old_key)
+        connection.execute(f"COMMENT ON TABLE {table.sql()} IS '{self.mark(labels)}'")
+        self._copy(connection, table, rows)
+        if not is_indexed:
+            self._index(connection, table, labels, old_key)
+        if additions:
+            left = {each.what for each in inventory(connection, table)[1]}
+            gone = [each for each in additions if each.what not in left]
+            self.restore(gone, partial(self._attempt, connection))
 
     @contextmanager
     def _connect(self) -> Iterator[Connection]:
@@ -94,8 +107,7 @@ class PostgresWriter(writer.ServerWriter):
             [(allowed,)] = rows_of(connection, right, table.sql())
             lack = "another account owns the table."
         else:
-            right = "SELECT has_schema_privilege(%s, 'CREATE')"
-            [(allowed,)] = rows_of(connection, right, table.schema)
+            allowed = _may_create(connection, table)
             lack = f"this account may not create tables in the schema {table.schema!r}."
         if read_only or not allowed:
             cause = "the connection is read-only." if read_only else lack
@@ -104,33 +116,41 @@ class PostgresWriter(writer.ServerWriter):
 
     def _prepare(
         self, connection: Connection, table: Table, labels: Labels, old_key: PrimaryKey | None
-    ) -> None:
-        """Leave the table empty, with the labels' columns and no index on the key."""
+    ) -> bool:
+        """Leave the table empty, with the labels' columns. Returns whether its key has an index.
+
+        An index is quicker to build afterwards, so it stays only if it could not be made again.
+        """
         name = table.sql()
         wanted = [(field.name, _sql_type(connection, field)) for field in labels.fields]
         columns = [f"{quote(column)} {sql_type}" for column, sql_type in wanted]
         if not table.owned:
             connection.execute(f"CREATE TABLE {name} ({', '.join(columns)})")
-            return
+            return False
         # An empty result spells the types as the catalog does.
         casts = ", ".join(f"NULL::{sql_type} AS {quote(column)}" for column, sql_type in wanted)
         new, old = (_shape(connection, each) for each in (casts, f"* FROM {name}"))
         kept = next((i for i, each in enumerate(old) if new[i : i + 1] != [each]), len(old))
-        changes = [f"DROP CONSTRAINT {quote(old_key.name)}"] if old_key else []
+        index = Table(table.schema, writer.own_name("key", table)).sql()
+        [(has_index,)] = rows_of(connection, "SELECT to_regclass(%s) IS NOT NULL", index)
+        serves = kept > len(labels.key) and bool(old_key or has_index)
+        stays = serves and not _may_create(connection, table)
+        changes = [f"DROP CONSTRAINT {quote(old_key.name)}"] if old_key and not stays else []
         changes += [f"DROP COLUMN {quote(column)}" for column, _, _ in old[kept:]]
         changes += [f"ADD COLUMN {column}" for column in columns[kept:]]
-        index = Table(table.schema, writer.own_name("key", table))
         try:
-            connection.execute(f"DROP INDEX IF EXISTS {index.sql()}")
+            if has_index and not stays:
+                connection.execute(f"DROP INDEX {index}")
             if changes:
                 connection.execute(f"ALTER TABLE {name} {', '.join(changes)}")
         except psycopg.errors.DependentObjectsStillExist as error:
             cause = "; ".join((error.diag.message_detail or "").splitlines())
             raise self.refusal(f"{cause}. The old labels are intact; drop that first.") from None
         connection.execute(f"TRUNCATE {name}")
+        return stays
 
     def _copy(self, connection: Connection, table: Table, rows: Iterable[pa.RecordBatch]) -> None:
-        cursor = connection.cursor()
+        cursor, encoding = connection.cursor(), connection.info.encoding
         statement = f"COPY {table.sql()} FROM STDIN (FORMAT csv, FREEZE)"
         with (
             selectors.DefaultSelector() as selector,
@@ -138,7 +158,8 @@ class PostgresWriter(writer.ServerWriter):
         ):
             selector.register(connection.fileno(), selectors.EVENT_WRITE)
             for batch in rows:
-                copy.write(_csv(batch))
+                text = _csv(batch)
+                copy.write(text if encoding == "utf-8" else str(text, "utf-8").encode(encoding))
                 # libpq would otherwise buffer all that the server has yet to take.
                 while connection.pgconn.flush() and not self.request.stop.is_set():
                     selector.select(0.1)
@@ -158,13 +179,24 @@ class PostgresWriter(writer.ServerWriter):
         definition = old.definition if old and same else f"PRIMARY KEY ({key})"
         # A replica identity or a comment finds the key again by its name.
         named = f"CONSTRAINT {quote(old.name)}" if old else ""
-        connection.execute("SAVEPOINT loaded")
-        try:
-            connection.execute(f"ALTER TABLE {name} ADD {named} {definition}")
-        except psycopg.errors.UniqueViolation:
-            # A type such as citext can call two different keys equal.
-            connection.execute("ROLLBACK TO loaded")
-            connection.execute(f"CREATE INDEX {writer.own_name('key', table)} ON {name} ({key})")
+        index = f"CREATE INDEX {writer.own_name('key', table)} ON {name}"
+        for statement in (
+            f"ALTER TABLE {name} ADD {named} {definition}",
+            f"{index} ({key})",  # a type such as citext can call two different keys equal
+            f"{index} USING hash ({quote(labels.key[0])})",  # takes keys of any length
+        ):
+            try:
+                self._attempt(connection, [statement])
+                return
+            except InputError as error:
+                cause = self.cause(error)
+        self.lacks_index(table, cause)
+
+
+def _may_create(connection: Connection, table: Table) -> bool:
+    """Tables in its schema, and indexes too, even on a table of one's own."""
+    [(may,)] = rows_of(connection, "SELECT has_schema_privilege(%s, 'CREATE')", table.schema)
+    return bool(may)
 
 
 def _sql_type(connection: Connection, field: Field) -> str:

@@ -5,7 +5,7 @@ Triggers, policies, publications and the table's grants stay, as the table itsel
 
 from typing import NamedTuple
 
-from streamclust.db.postgres import Connection
+from streamclust.db.postgres import Connection, use_plain_text
 from streamclust.db.server import rows_of
 from streamclust.db.tables import Table, quote
 from streamclust.sinks.table.additions import Addition, words
@@ -44,6 +44,13 @@ class PrimaryKey(NamedTuple):
 
 def inventory(connection: Connection, table: Table) -> tuple[list[str], list[Addition]]:
     """The table's columns, and its additions in an order in which they can be made."""
+    # The constants in them are then in a form that any session reads back exactly.
+    with connection.transaction(force_rollback=True):
+        use_plain_text(connection)
+        return _inventory(connection, table)
+
+
+def _inventory(connection: Connection, table: Table) -> tuple[list[str], list[Addition]]:
     name, alter = table.sql(), f"ALTER TABLE {table.sql()}"
     columns, found = [], []
 

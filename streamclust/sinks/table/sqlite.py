@@ -27,9 +27,9 @@ _SURE_DIGITS = 15
 
 
 class SqliteWriter(writer.FileWriter):
-    def check_existing(self) -> None:
+    def check_existing(self, columns: Sequence[str] = ()) -> None:
         with self._connect() as connection:
-            self._additions(connection, self._target(connection))
+            self._additions(connection, self._target(connection), columns)
 
     def publish(self, labels: Labels) -> None:
         with self.making_file(), self._connect() as connection:
@@ -42,7 +42,7 @@ class SqliteWriter(writer.FileWriter):
             staging = f"{prefix}_{secrets.token_hex(4)}"
             try:
                 self._fill(connection, staging, labels)
-                self._swap(connection, staging)
+                self._swap(connection, staging, labels.names)
             except BaseException:
                 connection.set_progress_handler(None, 0)
                 with suppress(sqlite3.Error):
@@ -83,15 +83,10 @@ class SqliteWriter(writer.FileWriter):
             connection.commit()
 
     def _additions(
-        self, connection: sqlite3.Connection, table: Table, staging: str | None = None
+        self, connection: sqlite3.Connection, table: Table, new: Sequence[str]
     ) -> list[Addition]:
-        old, new = (
-            [
-                name
-                for (name,) in connection.execute("SELECT name FROM pragma_table_xinfo(?)", [each])
-            ]
-            for each in (table.name, staging or table.name)
-        )
+        listed = connection.execute("SELECT name FROM pragma_table_xinfo(?)", [table.name])
+        old = [name for (name,) in listed]
         found = connection.execute(
             "SELECT type, name, sql FROM sqlite_master WHERE tbl_name = ? COLLATE NOCASE "
             "AND type IN ('index', 'trigger') AND sql IS NOT NULL",
@@ -104,10 +99,9 @@ class SqliteWriter(writer.FileWriter):
             for kind, name, sql in found
         ]
         # SQLite would accept a trigger on a missing column, and take its quoted name for text.
-        leaving = set(map(str.lower, old)) - set(map(str.lower, new))
-        return self.keepable(table, old, additions, leaving=list(leaving))
+        return self.keepable(table, old, additions, new=new)
 
-    def _swap(self, connection: sqlite3.Connection, staging: str) -> None:
+    def _swap(self, connection: sqlite3.Connection, staging: str, columns: Sequence[str]) -> None:
         def run(statements: Sequence[str]) -> None:
             with sqlite_errors(self.doing):
                 for statement in statements:
@@ -115,7 +109,7 @@ class SqliteWriter(writer.FileWriter):
 
         connection.execute("BEGIN IMMEDIATE")
         table = self._target(connection)
-        additions = self._additions(connection, table, staging)
+        additions = self._additions(connection, table, columns)
         connection.execute(f"DROP TABLE IF EXISTS {table.sql()}")
         connection.execute(f"ALTER TABLE {staging} RENAME TO {quote(table.name)}")
         self.restore(additions, run)

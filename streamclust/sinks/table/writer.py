@@ -1,11 +1,13 @@
 """What the writers of all databases share: which table may be replaced."""
 
 import os
+import tempfile
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import xxhash
@@ -49,10 +51,20 @@ class Writer(ABC):
     def check(self) -> None: ...
 
     @abstractmethod
+    def rehearse(self, labels: Labels) -> None:
+        """Run the statements of `publish` on labels with no rows, and leave no trace."""
+
+    @abstractmethod
     def publish(self, labels: Labels) -> None: ...
 
     def refusal(self, reason: str) -> InputError:
         return InputError(f"Cannot {self.doing}: {reason}")
+
+    def cause(self, error: InputError) -> str:
+        return error._with_flags.removeprefix(f"Could not {self.doing}: ")[:-1]
+
+    def lacks_index(self, table: Table, cause: str) -> None:
+        self.request.objections.warn(f"The labels in {str(table)!r} lack an index: {cause}.")
 
     def target(self, tables: Sequence[Table], schemas: Sequence[str], default: str | None) -> Table:
         """The table to write, `owned` if it exists. Raises if it is not ours to replace."""
@@ -91,16 +103,17 @@ class Writer(ABC):
         additions: Sequence[Addition],
         *,
         inserted: Sequence[str] = (),
-        leaving: Sequence[str] = (),
+        new: Sequence[str] = (),
     ) -> list[Addition]:
         """Object to losing the added columns and all else that cannot stay. Return the rest.
 
-        `inserted` are columns that were added before `cluster`; `leaving` are ours that will go.
+        `inserted` are columns that were added before `cluster`; `new` are the new labels' own.
         """
         if table.mark is None:
             return []
         added = [*inserted, *added_columns(columns, table.mark)]
-        gone = {name.lower() for name in (*added, *leaving)}
+        leaving = {name.lower() for name in columns} - {name.lower() for name in new or columns}
+        gone = leaving | {name.lower() for name in added}
         kept = [each for each in additions if each.statements and gone.isdisjoint(each.uses)]
         lost = [f"the column {name!r}" for name in added]
         lost += [each.what for each in additions if each not in kept]
@@ -122,7 +135,7 @@ class Writer(ABC):
             except InputError as error:
                 if self.request.stop.is_set():
                     raise StoppedError from None
-                lost[each.what] = error._with_flags.removeprefix(f"Could not {self.doing}: ")[:-1]
+                lost[each.what] = self.cause(error)
                 if self.request.objections.guard:
                     break
         self.request.objections.to_losing(self.place, lost)
@@ -151,8 +164,19 @@ class FileWriter(Writer):
         if not self._is_new():
             self.check_existing()
 
+    def rehearse(self, labels: Labels) -> None:
+        """In a file of its own, as the real one may be open for reading."""
+        if not self._is_new():
+            self.check_existing(labels.names)
+        with tempfile.TemporaryDirectory() as folder:
+            address = replace(self.address, path=Path(folder, "trial"))
+            trial = type(self)(address, replace(self.request, name="labels"))
+            trial.doing = self.doing
+            trial.publish(labels)
+
     @abstractmethod
-    def check_existing(self) -> None: ...
+    def check_existing(self, columns: Sequence[str] = ()) -> None:
+        """`columns` are those of the new labels, if they are known."""
 
     @contextmanager
     def making_file(self) -> Iterator[None]:

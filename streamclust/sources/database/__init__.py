@@ -38,9 +38,11 @@ def open_database(
 
     server = Server(address, "STREAMCLUST_PASSWORD")
     if server.driver == "psycopg":
+        from streamclust.db.postgres import is_full_postgres
         from streamclust.sources.database.postgres import PostgresCursor
 
-        return PostgresCursor(server, table, query, resources, stop)
+        if is_full_postgres(server, stop or threading.Event()):
+            return PostgresCursor(server, table, query, resources, stop)
     if server.driver == "pymysql":
         from streamclust.sources.database.mysql import MysqlCursor
 

@@ -46,6 +46,8 @@ class DatabaseCursor(Cursor):
     dialect: ClassVar[str]
     #: Set by a caller that always reads by a key, whose positions outlast changes to the file.
     keyed = False
+    #: Set for a job or a model whose items have MariaDB's six digits of each FLOAT.
+    rounds_floats = False
 
     def __init__(
         self,

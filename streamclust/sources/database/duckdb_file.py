@@ -14,6 +14,7 @@ from streamclust.db.duckdb_file import duckdb_errors, duckdb_file, duckdb_tables
 from streamclust.db.failures import watching
 from streamclust.db.tables import Table, quote
 from streamclust.sources.database.cursor import Chunks, DatabaseCursor
+from streamclust.sources.database.duckdb_instants import as_text, in_utc, with_utc_text
 from streamclust.sources.database.relation import Column, Relation, Select, Term, subquery
 from streamclust.sources.database.rows import batch_of
 
@@ -51,7 +52,6 @@ class DuckdbCursor(DatabaseCursor):
             closing(self._database.cursor()) as connection,
             watching(self._stop, connection.interrupt),
         ):
-            connection.execute("SET SESSION TimeZone = 'UTC'")
             connection.execute("SET SESSION enable_progress_bar = false")
             yield connection
 
@@ -68,9 +68,9 @@ class DuckdbCursor(DatabaseCursor):
             values = [_expression(f"t.{quote(n)}", t) for n, t in zip(names, types, strict=True)]
             empty = connection.sql(f"SELECT {', '.join(values)} FROM {source} AS t LIMIT 0")
             fields = empty.to_arrow_table().schema
-            self._kinds = {name: kind.id for name, kind in zip(names, types, strict=True)}
+            self._types = dict(zip(names, types, strict=True))
             columns = [
-                Column(name, field.type, value, str(kind))
+                Column(name, in_utc(field.type), value, str(kind))
                 for name, field, value, kind in zip(names, fields, values, types, strict=True)
             ]
             if table is None or table.view:
@@ -91,11 +91,11 @@ class DuckdbCursor(DatabaseCursor):
     def _term(self, column: Column, collated: bool) -> Term:
         if pa.types.is_integer(column.type):
             return Term(column, column.expression, column)
-        kind, value = self._kinds[column.name], f"t.{quote(column.name)}"
+        kind, value = self._types[column.name].id, f"t.{quote(column.name)}"
         if kind in _FLOATS:
             # Adding zero turns -0 into 0, which it equals.
             return Term(column, value, column.text(f"CAST({value} + 0 AS VARCHAR)"))
-        text = f"CAST({value} AS VARCHAR)"
+        text = as_text(value, self._types[column.name])
         mark = column if column.expression == text else column.text(text)
         if kind in _NATIVE or kind in ("uuid", "hugeint", "uhugeint"):
             return Term(column, value, mark)
@@ -116,11 +116,14 @@ class DuckdbCursor(DatabaseCursor):
             result = connection.sql(sql, params=list(select.after) or None)
             with result.to_arrow_reader(min(_PIECE_ROWS, chunks.CHUNK_ROWS)) as reader:
                 for chunk in gathered(iter(reader)):
-                    yield batch_of(chunk.columns, select.columns)
+                    arrays = [each.cast(in_utc(each.type)) for each in chunk.columns]
+                    yield batch_of(arrays, select.columns)
 
 
 def _expression(value: str, kind: "duckdb.sqltypes.DuckDBPyType") -> str:
     if kind.id in ("list", "array"):
         element: Any = dict(kind.children)["child"]
-        return f"CAST({value} AS {element if element.id in _NATIVE else 'VARCHAR'}[])"
-    return value if kind.id in _NATIVE else f"CAST({value} AS VARCHAR)"
+        if element.id in _NATIVE:
+            return f"CAST({value} AS {element}[])"
+        return f"CAST({with_utc_text(value, kind)} AS VARCHAR[])"
+    return value if kind.id in _NATIVE else as_text(value, kind)

@@ -1,8 +1,10 @@
 """Reading MariaDB and MySQL through PyMySQL."""
 
+import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from datetime import datetime
 from decimal import Decimal
 from functools import partial
 from typing import Any
@@ -16,6 +18,7 @@ from pymysql.cursors import SSCursor  # type: ignore[import-untyped]
 from streamclust.db.mysql import backquote, mysql_connection, mysql_tables
 from streamclust.db.server import rows_of
 from streamclust.db.tables import Table
+from streamclust.errors import InputError
 from streamclust.runtime.arrays import Array
 from streamclust.sources.database.cursor import Chunks, ServerCursor
 from streamclust.sources.database.relation import (
@@ -31,6 +34,9 @@ from streamclust.sources.database.relation import (
 from streamclust.sources.database.rows import chunks_of_rows, decimal_type
 
 _BINARY_CHARSET = 63
+#: The scale of a FLOAT that was declared with none.
+_ANY_SCALE = 31
+_EPOCH = "1970-01-01 00:00:00"
 _BITS = {
     FIELD_TYPE.TINY: 8,
     FIELD_TYPE.SHORT: 16,
@@ -117,11 +123,11 @@ class MysqlCursor(ServerCursor):
             Column(
                 name,
                 types[name],
-                f"t.{backquote(name)}",
+                _expression(name, field),
+                # A key of any other type would join to its rows only in UTC.
+                f"timestamp({field.scale})" * (field.type_code == FIELD_TYPE.TIMESTAMP),
                 nullable=self.table is None or not field.flags & FLAG.NOT_NULL,
-                convert=partial(
-                    _bits if field.type_code == FIELD_TYPE.BIT else _parse, types[name]
-                ),
+                convert=partial(_parse, types[name]),
             )
             for name, field in self._fields.items()
         ]
@@ -130,15 +136,18 @@ class MysqlCursor(ServerCursor):
         return backquoted(where, lambda name: name.lower() in map(str.lower, self._fields))
 
     def _term(self, column: Column, collated: bool) -> Term:
-        field, value = self._fields[column.name], column.expression
+        field, value = self._fields[column.name], _stored(column.name)
         if field.type_code == FIELD_TYPE.BIT:
-            return Term(column, f"({value} + 0)", column.text(f"{value} + 0"))
+            return Term(column, column.expression, column.text(column.expression))
+        if field.type_code == FIELD_TYPE.TIMESTAMP:
+            # It sorts by its instant, but compares by the clock, which repeats an hour each year.
+            instant = _in_utc(f"IFNULL(UNIX_TIMESTAMP({value}), 0)")
+            return Term(column, value, column.text(instant), exact=instant)
         if pa.types.is_integer(column.type):
             return Term(column, value, column)
         if pa.types.is_binary(column.type):
             return Term(column, value, column.text(f"HEX({value})"))
         if pa.types.is_floating(column.type):
-            # The text of a FLOAT has too few digits to find it again.
             return Term(column, value, column.text(f"{value} + 0e0"))
         if not pa.types.is_string(column.type) or field.type_code == FIELD_TYPE.TIME:
             return Term(column, value, column.text(value))
@@ -152,17 +161,25 @@ class MysqlCursor(ServerCursor):
         return Term(column, value, column, weight)
 
     def _fetch(self, select: Select) -> Chunks:
-        bounds = list(map(_literal, select.terms, select.after))
-        statement = select.sql(self._relation, bounds)
+        if self.rounds_floats:
+            select = replace(select, columns=list(map(_rounded, select.columns)))
         columns = select.columns
         # The server ignores ORDER BY in a subquery, so a query with no key runs as written.
-        as_written = self.table is None and not (select.terms or self._relation.where)
-        places = [self._relation.columns.index(column) for column in columns if as_written]
+        in_own_order = self.table is None and not select.terms
+        converts = any(column.expression != _stored(column.name) for column in columns)
+        as_written = in_own_order and not (converts or self._relation.where)
+        places = [list(self._fields).index(column.name) for column in columns]
         with self._connect() as connection:
+            if as_written:
+                statement = bare_query(self._query)
+            elif in_own_order:
+                statement = self._in_own_order(connection, select)
+            else:
+                statement = self._in_key_order(select)
             # Arrow parses the server's text much faster than the driver does.
             connection.decoders, connection.use_unicode = {}, False
             cursor = connection.cursor(SSCursor)
-            cursor.execute(bare_query(self._query) if as_written else statement)
+            cursor.execute(statement)
 
             def fetch(count: int) -> Sequence[Any]:
                 rows: Sequence[Any] = cursor.fetchmany(count)
@@ -172,6 +189,58 @@ class MysqlCursor(ServerCursor):
                 yield from chunks_of_rows(fetch, columns)
             finally:
                 cursor.connection = None  # or closing it would read every remaining row
+
+    def _in_key_order(self, select: Select) -> str:
+        relation, bounds = self._relation, list(map(_literal, select.terms, select.after))
+        if bounds and select.terms[0].exact and str(select.after[0]) > "1970-01-03":
+            # An index can seek to this, which is too early in every time zone.
+            near = f"{select.terms[0].order} > {bounds[0]} - INTERVAL 1 DAY"
+            relation = replace(relation, where=" AND ".join(filter(None, [relation.where, near])))
+        return select.sql(relation, bounds)
+
+    def _in_own_order(self, connection: Any, select: Select) -> str:
+        """A subquery keeps its order under a LIMIT, at the cost of a temporary table."""
+
+        def plan(sql: str) -> list[Any]:
+            return rows_of(connection, f"EXPLAIN {sql}")
+
+        query, relation = bare_query(self._query), self._relation
+        merged = select.sql(relation, ())
+        if relation.where and not re.search(r"(?i)\border\s+by\b", query):
+            return merged
+        with suppress(InputError), self._errors():  # to explain a view takes a right of its own
+            if plan(merged) == plan(query):
+                return merged
+        limited = subquery(f"{query}\nLIMIT {2**64 - 1}")
+        with suppress(InputError), self._errors():  # it may have a LIMIT already
+            rows_of(connection, f"SELECT 1 FROM {limited} AS t LIMIT 0")
+            return select.sql(replace(relation, source=limited), ())
+        return merged
+
+
+def _stored(name: str) -> str:
+    return f"t.{backquote(name)}"
+
+
+def _expression(name: str, field: Any) -> str:
+    """What to select, for the types whose own text does not say which value it is."""
+    value = _stored(name)
+    if field.type_code == FIELD_TYPE.BIT:  # bytes from a column, but digits from a function
+        return f"CAST({value} AS UNSIGNED)"
+    if field.type_code == FIELD_TYPE.FLOAT and field.scale >= _ANY_SCALE:  # six digits
+        return f"{value} + 0e0"
+    if field.type_code == FIELD_TYPE.TIMESTAMP:  # the session's clock, with no offset
+        return _in_utc(f"NULLIF(UNIX_TIMESTAMP({value}), 0)")
+    return value
+
+
+def _in_utc(seconds: str) -> str:
+    return f"(TIMESTAMP '{_EPOCH}' + INTERVAL {seconds} SECOND)"
+
+
+def _rounded(column: Column) -> Column:
+    is_float = column.type == pa.float32()
+    return replace(column, expression=_stored(column.name)) if is_float else column
 
 
 def _arrow_type(field: Any) -> pa.DataType:
@@ -198,10 +267,6 @@ def _parse(to: pa.DataType, values: Sequence[bytes | None]) -> Array:
     return text.cast(to)
 
 
-def _bits(to: pa.DataType, values: Sequence[bytes | None]) -> Array:
-    return pa.array([each and int.from_bytes(each) for each in values], pa.uint64()).cast(to)
-
-
 def _literal(term: Term, mark: Mark) -> str:
     """Text is written in hexadecimal, which reads the same in every SQL mode."""
     kind = term.column.type
@@ -213,5 +278,7 @@ def _literal(term: Term, mark: Mark) -> str:
         return f"{float(mark):.17e}"
     if pa.types.is_decimal(kind):
         return f"{Decimal(mark):f}"
+    if term.exact:  # an earlier release wrote a zero date as it is
+        return f"TIMESTAMP '{datetime.fromisoformat(max(str(mark), _EPOCH))}'"
     digits = f"X'{str(mark).encode().hex()}'"
     return digits if term.order.endswith("AS BINARY)") else f"_utf8mb4 {digits}"

@@ -12,6 +12,7 @@ from streamclust.db.tables import Table, quote
 from streamclust.errors import InputError
 from streamclust.sources.database.cursor import Chunks, ServerCursor
 from streamclust.sources.database.postgres_copy import copy_blocks, parsed
+from streamclust.sources.database.postgres_text import in_plain_text, shaping_settings
 from streamclust.sources.database.relation import Column, Relation, Select, Term, subquery
 from streamclust.sources.database.rows import decimal_type
 
@@ -32,6 +33,7 @@ _ARROW: dict[str, pa.DataType] = {
     "timestamp": pa.timestamp("us"),
     "timestamptz": pa.timestamp("us", "UTC"),
 }
+_IN_UTC = "AT TIME ZONE INTERVAL '0'"
 _TEXTS = {"text", "varchar", "bpchar"}
 #: Types of which two values are equal only if their texts are.
 _EXACT = {*_ARROW, "numeric", "uuid", "time", "inet", "cidr", "macaddr", "oid"}
@@ -39,6 +41,8 @@ _EXACT = {*_ARROW, "numeric", "uuid", "time", "inet", "cidr", "macaddr", "oid"}
 
 class PostgresCursor(ServerCursor):
     dialect = "postgresql"
+    #: Whether reading it runs no SQL of the user's, as a view or a row policy would.
+    _is_stored = False
 
     def _connect(self) -> AbstractContextManager[Connection]:
         return postgres_transaction(self._server, self._stop, f"read {self.name}", "READ ONLY")
@@ -82,8 +86,11 @@ class PostgresCursor(ServerCursor):
             source,
         )
         key = next((on for primary, on in indexes if primary and set(on) <= set(names)), ())
-        [(rows,)] = rows_of(
-            connection, "SELECT reltuples::bigint FROM pg_class WHERE oid = %s::regclass", source
+        [(rows, self._is_stored)] = rows_of(
+            connection,
+            """SELECT reltuples::bigint, relkind IN ('r', 'p', 'm') AND NOT relrowsecurity
+            FROM pg_class WHERE oid = %s::regclass""",
+            source,
         )
         indexed = frozenset(on[0] for _, on in indexes)
         return Relation(source, columns, tuple(key), indexed, rows if rows > 0 else None)
@@ -97,7 +104,7 @@ class PostgresCursor(ServerCursor):
         types = rows_of(
             connection,
             """SELECT format_type(t.oid, modifier), coalesce(e.typname, t.typname),
-                e.oid IS NOT NULL
+                e.oid IS NOT NULL, coalesce(e.typtype, t.typtype) IN ('b', 'e')
             FROM unnest(%s::oid[], %s::int[]) WITH ORDINALITY r (type, modifier, place)
             JOIN pg_type t ON t.oid = r.type LEFT JOIN pg_type e ON e.typarray = t.oid
             ORDER BY place""",
@@ -105,7 +112,8 @@ class PostgresCursor(ServerCursor):
             modifiers,
         )
         self._kinds = {n: "" if t[2] else t[1] for n, t in zip(names, types, strict=True)}
-        return [_column(n, m, *t) for n, m, t in zip(names, modifiers, types, strict=True)]
+        self._shaping = {n: shaping_settings(t[1], t[3]) for n, t in zip(names, types, strict=True)}
+        return [_column(n, m, *t[:3]) for n, m, t in zip(names, modifiers, types, strict=True)]
 
     def _term(self, column: Column, collated: bool) -> Term:
         kind, value = self._kinds[column.name], f"t.{quote(column.name)}"
@@ -126,7 +134,10 @@ class PostgresCursor(ServerCursor):
                 connection.execute(_STABLE_ORDER)
             # A quoted literal takes the type of whatever it is compared with.
             bounds = [composing.quote(str(mark), connection) for mark in select.after]
-            statement = select.sql(self._relation, bounds)
+            relation = in_plain_text(
+                connection, self._relation, select, self._shaping, is_stored=self._is_stored
+            )
+            statement = select.sql(relation, bounds)
             with closing(copy_blocks(connection, statement, self._check_stop)) as blocks:
                 yield from parsed(blocks, select)
 
@@ -139,9 +150,14 @@ def _column(name: str, modifier: int, sql_type: str, kind: str, is_array: bool) 
     if is_array:
         flat = f"CASE WHEN array_ndims({value}) > 1 THEN ARRAY(SELECT unnest({value})) "
         flat += f"ELSE {value} END"
+        if kind == "timestamptz":
+            flat = f"CASE WHEN {value} IS NOT NULL THEN "
+            flat += f"ARRAY(SELECT instant {_IN_UTC} FROM unnest({value}) AS instant) END"
         return Column(name, pa.list_(to), f"array_to_json(({flat})::text[])", sql_type)
     if kind == "bpchar":
         value += "::text"  # without its padding
+    elif kind == "timestamptz":
+        value += f" {_IN_UTC}"
     elif kind == "numeric" and modifier < 0:
         value = f"trim_scale({value})"  # 1.0 and 1.00 are one value
     return Column(name, to, value, sql_type)

@@ -40,7 +40,7 @@ def copy_blocks(
 
     libpq is driven directly: psycopg's own iterator costs more for a row than the server does.
     """
-    libpq = connection.pgconn
+    libpq, encoding = connection.pgconn, connection.info.encoding
 
     def receive() -> None:
         check_stop()
@@ -54,13 +54,13 @@ def copy_blocks(
         result = libpq.get_result()
         assert result is not None
         if result.status != status:
-            error = psycopg.errors.error_from_result(result, "utf-8")
+            error = psycopg.errors.error_from_result(result, encoding)
             raise error if error.sqlstate else psycopg.OperationalError(str(error))
 
     with selectors.DefaultSelector() as selector:
         selector.register(libpq.socket, selectors.EVENT_READ)
         try:
-            libpq.send_query(f"COPY ({statement}) TO STDOUT".encode())
+            libpq.send_query(f"COPY ({statement}) TO STDOUT".encode(encoding))
             while libpq.flush():
                 check_stop()
                 selector.select(0.001)
@@ -80,7 +80,9 @@ def copy_blocks(
                     # An error ends the stream just as the last row does.
                     expect(ExecStatus.COMMAND_OK)
                 if len(block) > len(_FIRST_LINE):
-                    yield block
+                    yield (
+                        block if encoding == "utf-8" else bytearray(block.decode(encoding), "utf-8")
+                    )
         except BaseException:
             # A server that is sorting does not notice a closed connection.
             with suppress(psycopg.Error):
@@ -152,13 +154,15 @@ def _from_text(text: Array, to: pa.DataType, *, exact: bool) -> Array:
         return pa.ListArray.from_arrays(lists.offsets, values, mask=lists.is_null())
     if pa.types.is_binary(to):
         return pa.array([each and bytes.fromhex(each[2:]) for each in text.to_pylist()], to)
+    if isinstance(to, pa.TimestampType) and to.tz:
+        return _from_text(text, pa.timestamp("us"), exact=exact).cast(to)
     try:
         return text.cast(to)
     except pa.ArrowInvalid:
         if exact:
             raise
     # PostgreSQL has values that Arrow's types lack.
-    time = "" if pa.types.is_date(to) else " 00:00:00" + ("Z" if getattr(to, "tz", None) else "")
+    time = "" if pa.types.is_date(to) else " 00:00:00"
     for special, stand_in in (
         ("NaN", None),
         ("infinity", f"9999-12-31{time}"),

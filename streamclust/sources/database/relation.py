@@ -56,12 +56,14 @@ class Term:
     """How the rows are sorted by one key column."""
 
     column: Column
-    #: The SQL to sort and compare by.
+    #: The SQL to sort by, and as a rule to compare by.
     order: str
     #: Whole numbers or text: the marks that a read can go on after.
     mark: Column
     #: Equal wherever the database calls two keys equal. Without it, the marks are.
     tie: Column | None = None
+    #: The SQL to compare with a mark, if `order` cannot tell all its values apart there.
+    exact: str = ""
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,9 @@ class Select:
         conditions += [f"{each} IS NOT NULL" for each in nullable]
         if bounds:
             # Unlike a comparison of rows, this form seeks in an index on every database.
-            above = f"{order[-1]} > {bounds[-1]}"
-            for each, bound in zip(order[-2::-1], bounds[-2::-1], strict=True):
+            compared = [term.exact or term.order for term in self.terms]
+            above = f"{compared[-1]} > {bounds[-1]}"
+            for each, bound in zip(compared[-2::-1], bounds[-2::-1], strict=True):
                 above = f"{each} >= {bound} AND ({each} > {bound} OR {above})"
             conditions.append(above)
         if conditions:

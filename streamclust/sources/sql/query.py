@@ -14,6 +14,7 @@ from streamclust.runtime import arrays as cols
 from streamclust.runtime.resources import Resources
 from streamclust.runtime.scratch import with_scratch
 from streamclust.sources.cursor import Batch, Cursor, Position
+from streamclust.sources.database.duckdb_instants import in_utc
 from streamclust.sources.files import open_files
 from streamclust.sources.files.text.notices import Notices
 from streamclust.sources.files.text.options import TextOptions
@@ -58,7 +59,9 @@ class QueryCursor(Cursor):
             self._register(connection, (), [])
             shape = connection.sql(session.unparse(connection, tree))
             cols.check_unique(shape.columns, self.name)
-            self._schema = cols.plain_schema(shape.limit(0).to_arrow_table().schema, self.name)
+            plain = cols.plain_schema(shape.limit(0).to_arrow_table().schema, self.name)
+            self._schema = pa.schema(field.with_type(in_utc(field.type)) for field in plain)
+            self._zone_setting = session.zone_setting(connection)
             if is_shuffled:
                 _order_fully(connection, tree, len(self._schema))
             self._sql = session.unparse(connection, tree)
@@ -95,7 +98,7 @@ class QueryCursor(Cursor):
 
     def fingerprint(self) -> Any:
         each = [cursor.fingerprint() for cursor in self._tables.values()]
-        return None if self._varies or None in each else [*each, self._sql]
+        return None if self._varies or None in each else [*each, self._sql, self._zone_setting]
 
     def interrupt(self) -> None:
         self._stop.set()

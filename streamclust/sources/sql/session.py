@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pyarrow as pa
 
+from streamclust.db.tables import quote
 from streamclust.errors import InputError, MemoryBudgetError, StreamclustError
 from streamclust.runtime import arrays as cols
 from streamclust.runtime.names import listing, suggestion
@@ -44,9 +45,15 @@ _NO_COLUMN = re.compile(
 def connect(resources: Resources, macros: Sequence[str] = ()) -> Connection:
     """On one thread, so that sums and the order of rows repeat."""
     connection = replace(resources, threads=1).duckdb()
-    for statement in ("SET TimeZone = 'UTC'", *(f"SET {each}" for each in _SETTINGS), *macros):
+    for statement in (*(f"SET {each}" for each in _SETTINGS), *macros):
         connection.execute(statement).fetchall()
     return connection
+
+
+def zone_setting(connection: Connection) -> str:
+    """What gives another process this one's time zone, on which dates and hours depend."""
+    [(zone,)] = connection.execute("SELECT current_setting('TimeZone')").fetchall()
+    return "SET TimeZone = " + quote("UTC" if zone == "Etc/UTC" else zone, "'")
 
 
 @contextmanager

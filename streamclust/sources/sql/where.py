@@ -27,6 +27,7 @@ class Condition:
     columns: Sequence[str]
     macros: Sequence[str]
     varies: bool
+    zone_setting: str
 
     @classmethod
     def of(cls, where: str, cursor: Cursor, macros: Sequence[str]) -> "Condition":
@@ -44,7 +45,8 @@ class Condition:
                 )
             columns, varies = session.columns_used(tree, names), session.varies(tree, names)
             coerce(connection, tree)
-            condition = cls(session.unparse(connection, tree), columns, macros, varies)
+            zone = session.zone_setting(connection)
+            condition = cls(session.unparse(connection, tree), columns, macros, varies, zone)
             schema = session.sql_schema(cursor.schema, columns)
             condition.places(connection, pa.RecordBatch.from_pylist([], schema))
         return condition
@@ -79,7 +81,7 @@ class FilteredCursor(Cursor):
         tested = session.sql_schema(self.schema, condition.columns)
         needed = list(dict.fromkeys([*names, *condition.columns]))
         with (
-            session.connect(Resources(), condition.macros) as connection,
+            session.connect(Resources(), [*condition.macros, condition.zone_setting]) as connection,
             closing(_each(self.whole.read(needed, key=key, position=position))) as batches,
         ):
             for batch in batches:
@@ -92,7 +94,7 @@ class FilteredCursor(Cursor):
 
     def fingerprint(self) -> Any:
         whole = None if self.condition.varies else self.whole.fingerprint()
-        return None if whole is None else [whole, self.condition.sql]
+        return None if whole is None else [whole, self.condition.sql, self.condition.zone_setting]
 
     def appends(self, key: Sequence[str]) -> bool:
         return self.whole.appends(key)

@@ -11,15 +11,11 @@ from streamclust.runtime.resources import Resources
 from streamclust.sinks.table import TableSink
 from streamclust.sinks.table.generic import GenericWriter
 from streamclust.sources.source import Source
+from tests.databases import GenericSink
 from tests.sinks.contract import labels, stream
 
 pytest_plugins = ["tests.databases"]
 pytestmark = pytest.mark.usefixtures("patient_writes")
-
-
-class GenericSink(TableSink):
-    def _choose_writer(self, address):
-        return GenericWriter(Server(address, "STREAMCLUST_PASSWORD"), self._request)
 
 
 def sink(database, kind=TableSink, job="ours", **options):

@@ -7,16 +7,12 @@ from streamclust.db.server import Server
 from streamclust.runtime.resources import Resources
 from streamclust.sinks.table import TableSink
 from streamclust.sinks.table.generic import GenericWriter
+from tests.databases import GenericSink
 from tests.sinks.contract import Destination, SinkContract
 
 pytest_plugins = ["tests.databases"]
 
 NAME = "Our `Labels` 100%"
-
-
-class GenericSink(TableSink):
-    def _choose_writer(self, address):
-        return GenericWriter(Server(address, "STREAMCLUST_PASSWORD"), self._request)
 
 
 class TableContract(SinkContract):
@@ -43,6 +39,25 @@ class TableContract(SinkContract):
         restored = pa.table(list(map(restore, found, table.schema.types)), found.column_names)
         super().assert_holds(Destination(None, lambda: restored, None), table)
 
+    def test_our_further_columns_come_and_go_without_a_word(self, destination):
+        names = ["it's", '"); --', "日本🙂", "\\N", "100%s\n\\", "", None, "=1", "é" * 300]
+        more = {
+            "name": pa.array(names).dictionary_encode(),
+            "confidence": pa.array([0, 0.25, 1] * 2 + [None] * 3, pa.float32()),
+        }
+        for extras in ([], ["confidence"], ["name", "confidence"], ["name"], []):
+            table = labels(len(names))
+            for name in extras:
+                table = table.append_column(name, more[name])
+            before = destination.read()
+            destination.sink.rehearse(table.schema, ("row",))
+            assert destination.read() == before
+            destination.sink.publish(stream(table), ("row",))
+            found = destination.read().sort_by("row")
+            assert found.to_pydict() == table.to_pydict()
+            assert destination.leftovers() == []
+        assert destination.sink.warnings == []
+
 
 class TestSqlite(TableContract):
     fixture = "sqlite"
@@ -62,3 +77,9 @@ class TestMysql(TableContract):
 
 class TestGeneric(TableContract):
     fixture, sink = "postgres", GenericSink
+
+
+class TestGenericWithoutTransactionsForTables(TableContract):
+    """MariaDB commits each CREATE and ALTER at once."""
+
+    fixture, sink = "mysql", GenericSink

@@ -167,3 +167,60 @@ def test_batches_of_long_values_are_bounded_in_bytes(database, monkeypatch):
         sizes = [batch.data.nbytes for batch in cursor]
     assert sum(sizes) > 1_000_000
     assert max(sizes) < 250_000
+
+
+@pytest.fixture
+def bits_and_floats(mysql):
+    mysql.execute(
+        "CREATE TABLE things (id INT PRIMARY KEY, flag BIT(1), wide BIT(64), f FLOAT, KEY (f))",
+        f"INSERT INTO things VALUES (1, 0, 49, 1234568), (2, 1, {2**64 - 1}, 1234567), "
+        "(3, NULL, NULL, 0.1)",
+    )
+    return mysql
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "SELECT id, {} FROM things",
+        "SELECT id, (SELECT {} FROM things u WHERE u.id = t.id) FROM things t",
+        "SELECT id, IF(id > 0, {}, NULL) FROM things",
+        "SELECT id, IFNULL({0}, {0}) FROM things",
+        "SELECT id, CASE WHEN id > 0 THEN {} END FROM things",
+        "SELECT id, MAX({}) FROM things GROUP BY id",
+        "SELECT id, IFNULL({0}, {0}) FROM things UNION ALL SELECT id, {0} FROM things WHERE id < 0",
+    ],
+)
+def test_mariadb_bits_and_floats_are_exact_wherever_they_come_from(bits_and_floats, form):
+    columns = {
+        "flag": [False, True, None],
+        "wide": [49, 2**64 - 1, None],
+        "f": pa.array([1234568, 1234567, 0.1], pa.float32()).to_pylist(),
+    }
+    for name, wanted in columns.items():
+        query = form.format(name)
+        bits_and_floats.execute(f"CREATE OR REPLACE VIEW shown (id, v) AS {query}")
+        for source in ({"table": "shown"}, {"query": query}):
+            with bits_and_floats.open(**source) as cursor:
+                for key in ([], ["id"]):
+                    assert sorted(rows_of(cursor.read(key=key))) == list(enumerate(wanted, 1))
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "SELECT * FROM things ORDER BY -id",
+        "SELECT * FROM things ORDER BY id DESC LIMIT 3; -- all",
+        "WITH t AS (SELECT * FROM things) SELECT * FROM t ORDER BY id DESC",
+        "SELECT * FROM backwards",
+        "SELECT * FROM things",
+    ],
+)
+def test_a_mariadb_query_keeps_its_order_when_values_are_converted(bits_and_floats, query):
+    bits_and_floats.execute("CREATE VIEW backwards AS SELECT * FROM things ORDER BY -id")
+    wanted = [row[0] for row in bits_and_floats.execute(query)]
+    with bits_and_floats.open(query=query) as cursor:
+        assert [row[0] for row in rows_of(cursor.read(["id", "f"]))] == wanted
+        if "ORDER" in query:
+            cursor.restrict("id > 0")
+            assert [row[0] for row in rows_of(cursor.read(["id"]))] == wanted
