@@ -19,6 +19,7 @@ from streamclust.errors import InputError
 from streamclust.runtime.arrays import is_text
 from streamclust.runtime.names import listing
 from streamclust.sources.cursor import Cursor
+from streamclust.sources.files.lake.snapshots import NotAppendedError
 from streamclust.sources.files.parquet import ParquetCursor
 from streamclust.sources.sql.where import FilteredCursor
 from streamclust.store.manifest import Run, SourceRows
@@ -50,17 +51,24 @@ class Append(Refresh):
 
     def read(self) -> None:
         context = self.context
-        read.read(context, self._spool, self.same_run_anew)
+        try:
+            read.read(context, self._spool, self.same_run_anew)
+        except NotAppendedError as error:
+            log.warning("%s So every row is read again.", error)
+            return self._refresh_instead()
         if self._rows_gone and context.run.new_rows and self._repeats_old_rows():
             log.warning(
                 "New files hold the rows of files that have gone, as after a compaction. So that "
                 "those do not count twice, every file is read again."
             )
-            run = Refresh(context).new_run(context.run.settings, shared=False)
-            context.manifest.run = replace(run, number=context.run.number)
-            context.commit()
-        else:
-            context.enter("group" if context.run.at.lines else "check")
+            return self._refresh_instead()
+        return context.enter("group" if context.run.at.lines else "check")
+
+    def _refresh_instead(self) -> None:
+        context = self.context
+        run = Refresh(context).new_run(context.run.settings, shared=False)
+        context.manifest.run = replace(run, number=context.run.number)
+        context.commit()
 
     def _repeats_old_rows(self) -> bool:
         new = self.context.run.new_rows
@@ -84,7 +92,7 @@ class Append(Refresh):
 
     def _count_gone(self, cursor: Cursor) -> int:
         files = cursor.whole if isinstance(cursor, FilteredCursor) else cursor
-        if not isinstance(files, ParquetCursor):
+        if type(files) is not ParquetCursor:  # a lake table's cursor sees through compaction
             return 0
         if files is cursor:
             present = sum(part.rows for part in files.parts())
