@@ -3,16 +3,25 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 import numpy as np
 import pyarrow as pa
 
 from streamclust.engine.extras import Extras
 from streamclust.engine.loop import log
-from streamclust.engine.options import OutputArguments, RunOptions, keywords, refuse_unknown
+from streamclust.engine.options import (
+    EXTRAS,
+    OutputArguments,
+    RunOptions,
+    extras,
+    keywords,
+    refuse_unknown,
+)
 from streamclust.engine.predict import predict, predict_to
+from streamclust.engine.predict_one import RowLabeller
 from streamclust.engine.publish import refuse_overwriting
 from streamclust.errors import InputError
 from streamclust.explain import notebook, tables
@@ -153,8 +162,49 @@ class Model:
             {'row': [0, 1, 2], 'cluster': [1, 0, -1], 'score': [1.0, 0.5, 0.0]}
         """
         options = RunOptions.parse(memory=memory, threads=threads, scheduler=scheduler, with_=with_)
-        extras = self._extras(options.with_)
-        return predict(extras, as_source(source), options.resources(None), Control())
+        more = self._extras(options.with_)
+        return predict(more, as_source(source), options.resources(None), Control())
+
+    @overload
+    def predict_one(self, row: Any) -> int: ...
+
+    @overload
+    def predict_one(self, row: Any, *, with_: str | Sequence[str]) -> dict[str, Any]: ...
+
+    def predict_one(
+        self, row: Any, *, with_: str | Sequence[str] | None = None
+    ) -> int | dict[str, Any]:
+        """Label one row as `predict` would, but in microseconds and with nothing logged.
+
+        Threads may share the model. The first call indexes its items.
+
+        Args:
+            row: A basket, as a list, tuple or set of items; or a dict of values by column, with
+                None for a missing one. Columns that the model does not use are passed over.
+            with_: What to give beside the cluster: any of "name", "score" and "confidence".
+
+        Returns:
+            The cluster's number, or -1 for a row with no item that the model knows. Given `with_`,
+            a dict of `cluster` and those.
+
+        Example:
+            >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
+            >>> model = sc.cluster(baskets, sc.Clope(1.5)).model
+            >>> model.predict_one(["saw"]), model.predict_one(["tea", "kelp"], with_="score")
+            (1, {'cluster': 0, 'score': 0.5})
+        """
+        wanted = extras(with_, ("score", *EXTRAS))
+        found = self._one_by_one.label(row, wanted)
+        cluster: int = found["cluster"]
+        if with_ is None:
+            return cluster
+        if "name" in wanted:
+            found["name"] = self._profiles.names.get(cluster)
+        return {name: found[name] for name in ("cluster", *wanted)}
+
+    @cached_property
+    def _one_by_one(self) -> RowLabeller:
+        return RowLabeller(self._profiles.labeller)
 
     def write_predictions(self, source: Source | Any, **options: Unpack[OutputArguments]) -> None:
         """Label other rows as `predict` does, and write the result to a file or a table.

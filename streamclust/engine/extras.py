@@ -33,12 +33,18 @@ def with_extras(schema: pa.Schema, wanted: Sequence[str]) -> pa.Schema:
 
 
 class Extras:
-    """Works them out for a block of rows. Both are null for a row in no cluster."""
+    """Works them out for a block of rows. A row in no cluster has no name, and confidence 0."""
 
     def __init__(
-        self, labeller: Labeller, wanted: Sequence[str], names: Callable[[], Mapping[int, str]]
+        self,
+        labeller: Labeller,
+        wanted: Sequence[str],
+        names: Callable[[], Mapping[int, str]],
+        *,
+        counted: bool = False,
     ) -> None:
-        self.wanted, self.labeller = wanted, labeller
+        """The rows are `counted` if they are those that the model was made of."""
+        self.wanted, self.labeller, self._counted = wanted, labeller, counted
         known = names() if "name" in wanted else {}
         self._names = pa.array(map(known.get, labeller.numbers.tolist()), pa.string())
 
@@ -54,7 +60,11 @@ class Extras:
         return self._names.take(pa.array(places, mask=clusters < 0))
 
     def _confidences(self, clusters: Labels, blocks: Iterable[Rows]) -> Array:
-        raise NotImplementedError
+        found, done = np.empty(len(clusters)), 0
+        for rows in blocks:
+            part, done = slice(done, done + len(rows)), done + len(rows)
+            found[part] = self.labeller.confidence(rows, clusters[part], counted=self._counted)
+        return pa.array(found)
 
 
 def labels_of(reader: ResultReader, wanted: Sequence[str], namer: Namer) -> pa.RecordBatchReader:
@@ -62,7 +72,7 @@ def labels_of(reader: ResultReader, wanted: Sequence[str], namer: Namer) -> pa.R
     if not wanted:
         return reader.labels()
     with reader.watching():
-        extras = Extras(Labeller(reader.model), wanted, lambda: namer(reader))
+        extras = Extras(Labeller(reader.model), wanted, lambda: namer(reader), counted=True)
         schema = with_extras(reader.label_schema(), wanted)
 
     def batches() -> Iterator[pa.RecordBatch]:

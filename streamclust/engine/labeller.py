@@ -1,7 +1,7 @@
 """A model's clusters under their public numbers: labels and scores for rows."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,9 @@ from streamclust.methods.base import NO_CLUSTER, Labels
 from streamclust.methods.shared.merging import merged
 from streamclust.runtime.resources import UNBOUNDED
 from streamclust.store.model_state import ModelState, numbered
+
+if TYPE_CHECKING:
+    from streamclust.engine.confidence import Confidence
 
 
 class Labeller:
@@ -36,11 +39,23 @@ class Labeller:
             return features
         return merged(features, self.places, len(self.numbers))
 
+    @cached_property
+    def confidence(self) -> "Confidence":
+        from streamclust.engine.confidence import Confidence
+
+        return Confidence(self.model)
+
+    def slots(self, rows: Rows) -> Labels:
+        """Each row's best slot."""
+        slots = self.model.learner.predict(rows)
+        # A lone row that has items, which a service asks for, is spared the look at lengths.
+        if not (self.model.codebook.numeric or (len(rows) == 1 and len(rows.items))):
+            slots[rows.lengths == 0] = NO_CLUSTER
+        return slots
+
     def label(self, rows: Rows) -> tuple[Labels, NDArray[np.float64]]:
         """Each row's cluster number and score."""
-        slots = self.model.learner.predict(rows)
-        if not self.model.codebook.numeric:
-            slots[rows.lengths == 0] = NO_CLUSTER
+        slots = self.slots(rows)
         return numbered(self.by_slot, slots), self.scores(rows, slots)
 
     def scores(self, rows: Rows, slots: Labels, *, counted: bool = False) -> NDArray[np.float64]:

@@ -51,15 +51,16 @@ from streamclust.store.spool import SpoolReader, SpoolWriter, alike
 #: Unknown items are given codes too, and forgotten whenever there are so many.
 _MOST_UNKNOWN = 100_000
 
+Warn = Callable[[str], None]
 #: Labels, what a worker met in the numbers of its part, and how many rows it skipped.
 _Labelled = tuple[list[pa.RecordBatch], list[NumberColumn], int]
 
 
 def predict(
-    extras: Extras, source: Source, resources: Resources, control: Control
+    extras: Extras, source: Source, resources: Resources, control: Control, warn: Warn = log.warning
 ) -> pa.RecordBatchReader:
     """The first batch is made at once, so that a wrong source fails here and not in the reader."""
-    batches = _batches(extras, _as_fitted(source, extras.labeller.model), resources, control)
+    batches = _batches(extras, _as_fitted(source, extras.labeller.model), resources, control, warn)
     first = next(batches)
     rest = (alike([batch], first.schema)[0] for batch in batches)
     return pa.RecordBatchReader.from_batches(first.schema, chain([first], rest))
@@ -128,7 +129,7 @@ def _as_fitted(source: Source, model: ModelState) -> Source:
 
 
 def _batches(
-    extras: Extras, source: Source, resources: Resources, control: Control
+    extras: Extras, source: Source, resources: Resources, control: Control, warn: Warn
 ) -> Iterator[pa.RecordBatch]:
     model = extras.labeller.model
     with ExitStack() as stack:
@@ -137,17 +138,10 @@ def _batches(
         cursor = stack.enter_context(source._reading(resources, control))
         roles = roles_like(model.roles, source, cursor)
         for remark in unused_by_predict(source, model.settings):
-            log.warning(remark)
-        if model.roles.key and not roles.key:
-            log.warning(
-                f"The key {listing(model.roles.key)} is not in {cursor.name}, so the labels have "
-                "`row`."
-            )
+            warn(remark)
         lacking = set(model.roles.basket_columns) - set(roles.basket_columns)
         if model.roles.matrix and roles.matrix and lacking:
-            log.warning(
-                f"{cursor.name} has no column {listing(sorted(lacking))}, so no row holds it."
-            )
+            warn(f"{cursor.name} has no column {listing(sorted(lacking))}, so no row holds it.")
         if "score" in map(str.casefold, roles.key):
             raise InputError("The key column 'score' has the name that the scores need. Rename it.")
         refuse_clash(roles.key, extras.wanted)
@@ -169,7 +163,7 @@ def _batches(
         tasks: Iterator[Callable[[], _Labelled]]
         if resources.scheduler is None:
             reading = _encoded(
-                cursor, roles, known, resources, control, skips if skip else None, settle
+                cursor, roles, known, resources, control, skips if skip else None, settle, warn
             )
             encoded = stack.enter_context(closing(reading))
             tasks = (partial(labelled, [part]) for part in encoded)
@@ -188,14 +182,18 @@ def _batches(
             for column, more in zip(roles.notations(), met, strict=False):
                 column.take_in(more)
             for batch in batches:
+                # One row's label needs no key to be matched with it.
+                if model.roles.key and not roles.key and done < 2 <= done + len(batch):
+                    key = listing(model.roles.key)
+                    warn(f"The key {key} is not in {cursor.name}, so the labels have `row`.")
                 rows = np.arange(done, done + len(batch), dtype=np.int64)
                 yield batch if roles.key else batch.add_column(0, "row", pa.array(rows))
                 done += len(batch)
         if not done:
             raise InputError(source._no_rows(cursor, sum(skips)))
         if any(skips):
-            log.warning(skipped_notice(sum(skips), roles.key))
-        warn_of_numbers(roles, model.roles)
+            warn(skipped_notice(sum(skips), roles.key))
+        warn_of_numbers(roles, model.roles, warn)
 
 
 def _with_tidy_twins(known: Items) -> tuple[Items, Items]:
@@ -246,6 +244,7 @@ def _encoded(
     control: Control,
     skips: list[int] | None,
     prepare: Callable[[RowStream], None] = lambda _: None,
+    warn: Warn = log.warning,
 ) -> Generator[Encoded, None, None]:
     """The source's rows in the codes of `known`, with a warning if those are of little use.
 
@@ -278,7 +277,7 @@ def _encoded(
     if skips is not None:
         skips.append(stream.skipped)
     if unknown > (rows if roles.wide else items) / 2:
-        log.warning(
+        warn(
             f"{unknown / items:.0%} of the values in {cursor.name} are new to the model, such as "
             f"{example!r}. Check that they are written as they were for the fit."
         )
