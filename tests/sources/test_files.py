@@ -102,14 +102,11 @@ def test_a_bad_location_is_named(save, location, message):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (zipped("xl/workbook.xml"), "Excel workbook.*Save it as CSV"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "Excel workbook"),
-        (zipped("a.csv"), "zip archive"),
-        (bz2.compress(b"a,b\n"), "bzip2"),
+        (b"7z\xbc\xaf", "an archive"),
+        (bz2.compress(gzip.compress(b"a,b\n")), "compressed twice"),
+        (gzip.compress(zipped("a.csv")), "compressed twice"),
         (b'[\n  {"a": 1}\n]', "JSON"),
-        (b'["a", "b"]\n["c"]\n', "JSON"),
-        (gzip.compress(b'{"a": 1, "b": 2}\n'), "JSON"),
-        (gzip.compress(parquet("x")), "gzipped Parquet"),
+        (gzip.compress(b'[{"a": 1}, {"a": 2}]'), "one JSON document.*jq"),
         (b"<!DOCTYPE html>", "HTML"),
         (b"```csv\na,b\n```\n", "code fence"),
     ],

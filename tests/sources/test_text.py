@@ -232,7 +232,7 @@ def test_names_unnamed_columns_that_have_values(save, text, names):
         (TABLE, {"delimiter": "::"}, "cannot be the delimiter"),
         (gzip.compress(LONG.encode(), mtime=0)[:-30], {}, "is truncated"),
         (gzip.compress(LONG.encode(), mtime=0)[:-8] + bytes(8), {}, "is corrupt"),
-        ('{"a": 1, "b": 2}\n'.encode("utf-16"), {}, "is JSON"),
+        ('[{"a": 1, "b": 2}]\n'.encode("utf-16"), {}, "is one JSON document"),
         (bytes(range(256)) * 4, {}, "neither Parquet nor text"),
         (written([range(10_001)]), {}, "limit of 10,000 columns"),
         ("a,b;c\nd;e,f\n", {"baskets": True}, "by ',' or by ';'"),

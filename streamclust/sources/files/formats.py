@@ -1,63 +1,100 @@
 """Telling what a file is from its first bytes."""
 
-import gzip
 import re
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from io import BufferedIOBase
-from pathlib import Path
-from typing import Literal
+from pathlib import Path, PurePosixPath
+from typing import Literal, NamedTuple
 
 from streamclust.errors import InputError
-from streamclust.runtime.locks import open_file
-from streamclust.sources.files.fileset import reading
+from streamclust.sources.files.packing import codec_of, head_of
 
-_GZIP = b"\x1f\x8b"
-_EXCEL = ("an Excel workbook", "Save it as CSV")
-_UNPACK = "Unpack it, or compress it with gzip"
+#: As messages name them. A blank file may belong with any kind of text.
+Format = Literal["Parquet", "Arrow", "Excel", "zip", "JSON Lines", "ARFF", "SPMF", "text", "blank"]
+
+_HEAD, _LONG_HEAD = 2048, 1 << 18
+_BINARY: list[tuple[bytes, Format]] = [
+    (rb"PAR1([^\w\s,;|]|\Z)", "Parquet"),
+    (rb"ARROW1\0|FEA1\0|\xff\xff\xff\xff...\0", "Arrow"),
+    (rb"\xd0\xcf\x11\xe0", "Excel"),
+    (rb"PK\x03\x04.{26}(xl/|\[Content_Types\]\.xml|_rels/|docProps/)", "Excel"),
+    (rb"PK\x03\x04.{26}mimetype.*opendocument", "text"),  # to be refused by name
+    (rb"PK(\x03\x04|\x05\x06)", "zip"),
+]
+_DECLARED: list[tuple[bytes, Format]] = [
+    (rb'\s*\{\s*("[^\n]*"\s*:|\}[ \t]*[\r\n])', "JSON Lines"),
+    (rb'\s*\[[ \t]*("|(-?\d+\s*)?\]\s*[\r\n]|-?\d+\s*,\s*-?\d+\s*[],])', "JSON Lines"),
+    (rb"(?i)\s*+(%[^\r\n]*+\s*+)*+@(relation|attribute)[ \t].*[\r\n]\s*@(attribute|data)", "ARFF"),
+    (rb"(?im)(\s*+[#%@\d][^\r\n]*+)*?\s*^@(CONVERTED_FROM_|ITEM *= *\d+ *=)", "SPMF"),
+]
+# Without names, SPMF's lines show by its remarks, the ends of sequences, or utilities.
+_REMARKS = rb"\s*+([#%@][^\r\n]*+\s*+)*+"
+_UNNAMED_SPMF = (
+    rb"(?=(\s*#[^\r\n]*+)*+\s*[%@])" + _REMARKS + rb"([\d\s]++|(?<=[\r\n])[#%@][^\r\n]*+)++\Z",
+    _REMARKS + rb"[\d<][-\d<> ]* -1 -2\s",
+    _REMARKS + rb"\d+( \d+)+:[\d.]+:-?[\d.]+( -?[\d.]+)+\s",
+)
+
 _CONVERT = "Convert it to Parquet or CSV"
 _DATABASE_LOG = ("part of an open database", "Name the database alone, with --table or --query")
+_ONE_A_LINE = "Write one row on each line, as `jq -c '.[]'` does"
 _FOREIGN = [
-    (rb"\xd0\xcf\x11\xe0", _EXCEL),
-    (rb"PK\x03\x04.*(xl/|\[Content_Types\]\.xml)", _EXCEL),
-    (rb"PK\x03\x04.*opendocument\.spreadsheet", ("a spreadsheet", "Save it as CSV")),
-    (rb"PK(\x03\x04|\x05\x06)", ("a zip archive", "Unpack it first")),
+    (rb"PK\x03\x04.*opendocument", ("an OpenDocument file", "Save it as .xlsx or CSV")),
     (rb".{257}ustar[\0 ]", ("a tar archive", "Unpack it first")),
     (rb"7z\xbc\xaf|Rar!\x1a", ("an archive", "Unpack it first")),
-    (rb"BZh\d1AY&SY", ("compressed with bzip2", _UNPACK)),
-    (rb"\xfd7zXZ", ("compressed with xz", _UNPACK)),
-    (rb"\x28\xb5\x2f\xfd", ("compressed with Zstandard", _UNPACK)),
-    (rb"\x04\x22\x4d\x18", ("compressed with LZ4", _UNPACK)),
-    (_GZIP, ("compressed twice", "Unpack it first")),
-    (rb"PAR1[\0\x15]", ("a gzipped Parquet file", "Unpack it first")),
     (rb"PARE[^\w\s,;|]", ("an encrypted Parquet file", "Decrypt it first")),
-    (rb"ARROW1\0|FEA1\0", ("an Arrow or Feather file", _CONVERT)),
     (rb"Obj\x01", ("an Avro file", _CONVERT)),
     (rb"ORC[\0-\x08\x0a\x11].*\0", ("an ORC file", _CONVERT)),
     (rb"\s*```", ("in a Markdown code fence", "Remove the lines of backticks")),
     (rb"%PDF-", ("a PDF document", "Export the data as CSV")),
     (rb"SQLite format 3\0|.{8}DUCK.\0", ("a database", "Name it alone, with --table or --query")),
     (rb"7\x7f\x06[\x82\x83]|\x18\xe2-\0|d\0be\0", _DATABASE_LOG),
-    (rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', ("JSON", _CONVERT)),
-    (rb'(\xef\xbb\xbf)?\s*\[\s*(\[|"|\]\s*\Z|-?\d+\s*,\s*-?\d+\s*[],])', ("JSON", _CONVERT)),
+    (rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', ("one JSON document", _ONE_A_LINE)),
+    (
+        rb'(\xef\xbb\xbf)?\s*\[\s*(\[|"|\]\s*\Z|-?\d+\s*,\s*-?\d+\s*[],])',
+        ("one JSON document", _ONE_A_LINE),
+    ),
     (rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)", ("XML or HTML", _CONVERT)),
 ]
 
 
+class Content(NamedTuple):
+    format: Format
+    is_compressed: bool
+
+
+def content_of(path: Path, *, baskets: bool = False) -> Content:
+    """Raise if it cannot be read. A name counts only where the content says nothing."""
+    head, is_compressed = head_of(path, _HEAD)
+    if codec_of(head):
+        raise InputError(f"{path} is compressed twice. Unpack it first.")
+    suffixes = PurePosixPath(path.name.lower()).suffixes[: -1 if is_compressed else None]
+    suffix = "".join(suffixes[-1:])
+    found = _first(_BINARY, head)
+    if found == "zip" and suffix in (".xlsx", ".xlsm"):
+        found = "Excel"
+    if found is None:
+        text = _narrowed(head)
+        if len(head) == _HEAD and re.match(rb"\s*[#%@]", text):
+            text = _narrowed(head_of(path, _LONG_HEAD)[0])
+        found = _first(_DECLARED, text)
+        if not found and (baskets or suffix == ".spmf"):
+            is_spmf = suffix == ".spmf" or any(re.match(each, text) for each in _UNNAMED_SPMF)
+            found = "SPMF" if is_spmf and text.strip() else None
+    if found in (None, "text"):
+        refuse_foreign(path, head)
+    if (
+        not found
+        and suffix in (".parquet", ".pq", ".parq")
+        and (b"\0" in head or b"\n" not in head)
+    ):
+        found = "Parquet"
+    if not found and suffix == ".arff" and re.match(rb"(?i)\s*(%|@relation)", text):
+        found = "ARFF"
+    is_blank = len(head) < _HEAD and not _narrowed(head).strip()
+    return Content(found or ("blank" if is_blank else "text"), is_compressed)
+
+
 def format_of(path: Path) -> Literal["parquet", "text"]:
-    """Raise if it is neither. A name counts only where the content says nothing."""
-    with reading(path), open_file(path) as stream:
-        head = stream.read(2048)
-    if re.match(rb"PAR1([^\w\s,;|]|\Z)", head):
-        return "parquet"
-    if head.startswith(_GZIP):
-        with unpacked(path) as unzipped:
-            head = unzipped.read(2048)
-    refuse_foreign(path, head)
-    if path.suffix.lower() in (".parquet", ".pq", ".parq") and (b"\0" in head or b"\n" not in head):
-        return "parquet"
-    return "text"
+    return "text" if content_of(path).format in ("text", "blank", "ARFF", "SPMF") else "parquet"
 
 
 def refuse_foreign(path: Path, head: bytes) -> None:
@@ -66,19 +103,10 @@ def refuse_foreign(path: Path, head: bytes) -> None:
             raise InputError(f"{path} is {what}, which cannot be read as it is. {remedy}.")
 
 
-@contextmanager
-def unpacked(path: Path) -> Iterator[BufferedIOBase]:
-    """Open a file that may be gzipped, and name it in any error while it is open."""
-    with reading(path), open_file(path) as stream:
-        if not stream.peek(2).startswith(_GZIP):
-            yield stream
-            return
-        try:
-            with gzip.GzipFile(fileobj=stream) as unzipped:
-                yield unzipped
-        except EOFError as error:
-            raise InputError(
-                f"{path} is truncated: its gzip data ends too early. Copy or export it again."
-            ) from error
-        except (gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(f"{path} is corrupt ({error}). Copy or export it again.") from error
+def _first(marks: list[tuple[bytes, Format]], head: bytes) -> Format | None:
+    return next((name for mark, name in marks if re.match(mark, head, re.DOTALL)), None)
+
+
+def _narrowed(head: bytes) -> bytes:
+    """With ASCII as ASCII, in UTF-16 too, and without a byte-order mark."""
+    return re.sub(rb"\A(\xef\xbb\xbf|\xff\xfe|\xfe\xff)", b"", head.replace(b"\0", b""))

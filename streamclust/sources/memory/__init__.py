@@ -17,20 +17,24 @@ from streamclust.runtime import arrays as cols
 from streamclust.sources.cursor import Batch, Cursor, Position
 from streamclust.sources.memory.grids import as_table, is_grid, is_table
 from streamclust.sources.memory.objects import basket_batches, object_column
+from streamclust.sources.memory.records import records_column
 from streamclust.sources.memory.streams import StreamCursor, arrow_stream, basket_stream, pieces
 
 
-def open_memory(data: Any, wide: bool | None = None) -> Cursor:
+def open_memory(
+    data: Any, wide: bool | None = None, named: AbstractSet[str] = frozenset()
+) -> Cursor:
     """A cursor over a data frame, Arrow data, a DuckDB relation or an iterable of baskets.
 
-    `wide` says whether rows of one length are a table. By default their values decide.
+    `wide` says whether rows of one length are a table. By default their values decide. `named`
+    holds the columns and fields that options name, in folded case.
     """
     if wide is not False and is_grid(data) and (wide or is_table(data)):
         return TableCursor("the array", as_table(data))
     if _is(data, "pandas", "DataFrame"):
-        return _frame(_pandas_columns(data))
+        return _frame(_pandas_columns(data), named)
     if _is(data, "polars", "DataFrame"):
-        return _frame([(column.name, column) for column in data.get_columns()])
+        return _frame([(column.name, column) for column in data.get_columns()], named)
     if _is(data, "polars", "LazyFrame"):
         return _lazy_frame(data)
     if _is(data, "duckdb", "DuckDBPyRelation"):
@@ -128,11 +132,13 @@ def _baskets(table: pa.Table) -> Cursor:
     return cursor
 
 
-def _frame(columns: Sequence[tuple[str, Any]]) -> Cursor:
+def _frame(columns: Sequence[tuple[str, Any]], named: AbstractSet[str]) -> Cursor:
     arrays, faults = [], {}
     for name, values in columns:
         try:
-            arrays.append(_array(name, values))
+            is_loose = str(values.dtype).lower() == "object"
+            records = records_column(name, values.to_list(), named) if is_loose else None
+            arrays.append(_array(name, values) if records is None else records)
         except InputError as error:
             faults[name] = str(error)
             arrays.append(pa.nulls(len(values), pa.list_(pa.string())))

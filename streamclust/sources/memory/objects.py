@@ -65,7 +65,7 @@ def _lists(baskets: Iterable[Any], where: str) -> Iterator[Array]:
 def _items(basket: Any, row: int, where: str) -> Iterable[Any]:
     if isinstance(basket, AbstractSet):
         # The order of a set differs between processes.
-        return sorted(text for text in map(_text, basket) if text is not None)
+        return sorted(text for text in map(text_of, basket) if text is not None)
     if isinstance(basket, pa.Scalar):
         return _items(basket.as_py(), row, where)
     if _is_collection(type(basket)) and getattr(basket, "ndim", 1) == 1:
@@ -111,10 +111,10 @@ def _texts_of_one_type(kind: type, values: Sequence[Any]) -> Array:
             if issubclass(kind, float | np.floating):
                 array = array.take(pa.array(np.arange(len(array)), mask=np.isnan(values)))
             return cast("Array", array)
-    return pa.array([_text(value) for value in values], pa.string())
+    return pa.array([text_of(value) for value in values], pa.string())
 
 
-def _text(value: Any) -> str | None:
+def text_of(value: Any) -> str | None:
     if type(value) is int:
         return str(value)
     if isinstance(value, str):
@@ -122,15 +122,15 @@ def _text(value: Any) -> str | None:
     if isinstance(value, bytes | bytearray):
         return value.decode(errors="backslashreplace")
     if isinstance(value, pa.Scalar):
-        return _text(value.as_py())
+        return text_of(value.as_py())
     if _all_missing([value]):
         return None
     if isinstance(value, Mapping):
-        return _text({f"{_text(name)}: {_text(each)}" for name, each in value.items()})
+        return text_of({f"{text_of(name)}: {text_of(each)}" for name, each in value.items()})
     if isinstance(value, AbstractSet):
-        return str(sorted(map(_text, value), key=str))
+        return str(sorted(map(text_of, value), key=str))
     if isinstance(value, list | tuple | np.ndarray):
-        return str([_text(each) for each in value])
+        return str([text_of(each) for each in value])
     try:
         scalar = pa.scalar(value)
         if not isinstance(scalar, pa.ExtensionScalar):

@@ -57,7 +57,7 @@ def pieces(
         step = max(1, min(cols.BATCH_ROWS, fitting))
         for start in range(0, batch.num_rows, step):
             part = batch.slice(start, step)
-            arrays = [_conform(part.column(name), schema.field(name).type) for name in names]
+            arrays = [conform(part.column(name), schema.field(name).type) for name in names]
             yield cols.record_batch(arrays, names, part.num_rows)
 
 
@@ -139,6 +139,6 @@ def _bytes(batch: pa.RecordBatch) -> int:
         return batch.get_total_buffer_size()
 
 
-def _conform(array: cols.Array, kind: pa.DataType) -> cols.Array:
+def conform(array: cols.Array, kind: pa.DataType) -> cols.Array:
     is_coded = pa.types.is_dictionary(array.type)
     return cols.convert(array, cols.coded(kind) if is_coded else kind)

@@ -7,11 +7,11 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from io import BufferedIOBase
+from io import BufferedReader
 from pathlib import Path
 
 from streamclust.errors import InputError, StreamclustError
-from streamclust.sources.files.formats import unpacked
+from streamclust.sources.files.packing import consumed, unpacked
 from streamclust.sources.files.text.notices import Notices
 
 # The UTF-32 marks come first, because one of them starts with a UTF-16 mark.
@@ -40,7 +40,7 @@ class Charset:
 class Stream:
     """A file's bytes, transcoded to UTF-8 if they are known to be in another encoding."""
 
-    def __init__(self, file: BufferedIOBase, charset: Charset) -> None:
+    def __init__(self, file: BufferedReader, charset: Charset) -> None:
         self._file = file
         self._decoder = None
         #: What was decoded beyond the end of a skip.
@@ -62,7 +62,7 @@ class Stream:
         return data
 
     def skip(self, size: int, stop: threading.Event) -> None:
-        """Gzipped or transcoded bytes must all be read again, which can take minutes."""
+        """Compressed or transcoded bytes must all be read again, which can take minutes."""
         while size > 0:
             if stop.is_set():
                 raise StreamclustError("The read was interrupted.")
@@ -77,7 +77,7 @@ class Stream:
     @property
     def consumed(self) -> int:
         """Bytes read from the disk."""
-        return os.lseek(self._file.fileno(), 0, os.SEEK_CUR)
+        return consumed(self._file)
 
 
 @contextmanager

@@ -14,7 +14,9 @@ SWALLOWED_LINES = (
 class Notices:
     """Says each kind of thing once, since the files of a folder tend to share their faults."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, silent: bool = False) -> None:
+        """`silent` is for a look at lines that will be read again."""
+        self._is_silent = silent
         self._said: set[str] = set()
 
     def hand_over(self) -> "Notices":
@@ -30,7 +32,7 @@ class Notices:
         self._say(logging.INFO, template, values)
 
     def _say(self, level: int, template: str, values: tuple[object, ...]) -> None:
-        if template not in self._said:
+        if template not in self._said and not self._is_silent:
             self._said.add(template)
             log.log(level, template, *values)
 

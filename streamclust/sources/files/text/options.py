@@ -4,6 +4,9 @@ from dataclasses import dataclass, field, replace
 
 from streamclust.errors import InputError
 
+#: The level of `discerning` from which ARFF and SPMF are known by their declarations.
+DECLARATIONS = 2
+
 _SPELLED = {"\\t": "\t", "tab": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 
 
@@ -14,8 +17,9 @@ class TextOptions:
     delimiter: str | None = None
     encoding: str | None = None
     header_rows: int | None = None
-    #: False for a job from before headers of several rows and quoted lines were recognised.
-    discerning: bool = field(default=True, compare=False)
+    #: How much is recognised. A job keeps to what it began with: 0 if that was before headers of
+    #: several rows and quoted lines, and 1 if it was before ARFF and SPMF.
+    discerning: int = field(default=DECLARATIONS, compare=False)
 
     def checked(self) -> "TextOptions":
         """The same options with the delimiter as one character. Raises if one is unusable."""
