@@ -19,6 +19,7 @@ from streamclust.store.folder import Writer
 from streamclust.store.manifest import Manifest, Result, Run, Scan, Stage
 from streamclust.store.model_state import ModelState
 from streamclust.store.records import load
+from streamclust.store.result import model_of, numbers_of
 from streamclust.store.spool import SpoolReader
 
 
@@ -96,7 +97,7 @@ class Context(Loop):
         if output["output_table"] and not output["output_url"]:
             output["output_url"] = self.source._location()
         if any(output.values()):
-            self.manifest.output = output
+            self.manifest.output, self.manifest.extras = output, list(self.options.with_)
 
     def count_time(self) -> None:
         now = time.monotonic()
@@ -124,14 +125,10 @@ class Context(Loop):
         log.warning(message)
 
     def load_model(self, run: Run | Result, more: Items | None = None) -> ModelState:
-        assert run.clusters.model is not None
-        arrays = self.files.read_arrays(run.clusters.model)
-        return ModelState.from_arrays(arrays, self.resources, more)
+        return model_of(self.files, run, self.resources, more)
 
     def numbers_of(self, result: Result) -> Labels:
-        """The number of each slot's cluster, without the cost of rebuilding the model."""
-        assert result.clusters.model is not None
-        return self.files.read_arrays(result.clusters.model)["numbers"]
+        return numbers_of(self.files, result)
 
     def save_model(self) -> None:
         model, clusters = self.model, self.run.clusters
