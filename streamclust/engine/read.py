@@ -36,7 +36,8 @@ def read(context: Context, spool: Callable[[Cursor], None], new_run: Callable[[]
         context.writer.tidy()
 
     for _ in range(_ATTEMPTS):
-        with context.source._reading(context.resources, context.control) as cursor:
+        begun = context.run.read.fingerprint if context.run.resumable else None
+        with context.source._reading(context.resources, context.control, as_in=begun) as cursor:
             fingerprint = cursor.fingerprint()
             if context.run.resumable and context.run.read.fingerprint != fingerprint:
                 start_over("The source changed since the read began, so it is read afresh.")

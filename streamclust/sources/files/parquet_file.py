@@ -1,6 +1,6 @@
 """Decoding one Parquet file in flat memory."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from streamclust.errors import InputError
 from streamclust.runtime.arrays import BATCH_BYTES, BATCH_ROWS, convert, plain, record_batch
 from streamclust.runtime.locks import may_be_locked, open_file
 from streamclust.sources.files.fileset import reading
+from streamclust.sources.files.parquet_chunks import StreamFile, chunks_of, expect
 
 # A reader's dictionary keeps every value of its row group, and is copied into each batch.
 _LARGEST_DICTIONARY = 4 << 20
@@ -50,8 +51,8 @@ def decoding(path: Path) -> Iterator[None]:
 def opened(path: Path) -> Iterator[pa.NativeFile]:
     """Arrow's own file is faster, but closing it would cancel this process's locks."""
     with decoding(path), open_file(path) as file:
-        is_shared = may_be_locked(file.fileno())
-        with pa.PythonFile(file, "r") if is_shared else pa.OSFile(str(path), "r") as source:
+        is_ours = isinstance(path, Path) and not may_be_locked(file.fileno())
+        with pa.OSFile(str(path), "r") if is_ours else StreamFile(file, "r") as source:
             yield source
 
 
@@ -60,7 +61,7 @@ def is_all_null(path: Path, column: str) -> bool:
     with opened(path) as source, _glance(source) as file:
         leaves = _leaves(file, [column])
         groups = [at for at in range(file.num_row_groups) if file.metadata.row_group(at).num_rows]
-        chunks = (chunk for at in groups for chunk in _chunks(file.reader, at, leaves).values())
+        chunks = (chunk for at in groups for chunk in chunks_of(file.metadata, at, leaves).values())
         return all(
             chunk.statistics is not None and chunk.statistics.null_count == chunk.num_values
             for chunk in chunks
@@ -72,6 +73,7 @@ def decode(path: Path, groups: range, wanted: pa.Schema, skip: int) -> Iterator[
     with opened(path) as source:
         file = _glance(source)
         decoder = _Decoder(source, file, wanted)
+        expect(source, file.metadata, groups, _leaves(file, wanted.names), skip)
         for group in groups:
             rows = file.metadata.row_group(group).num_rows
             done = min(skip, rows)
@@ -86,7 +88,6 @@ class _Decoder:
     def __init__(self, source: pa.NativeFile, file: pq.ParquetFile, wanted: pa.Schema) -> None:
         self._source = source
         self._metadata = file.metadata
-        self._glancer = file.reader
         self._wanted = wanted
         self._leaves = _leaves(file, wanted.names)
         #: The columns that Arrow is asked to keep dictionary-encoded.
@@ -98,7 +99,7 @@ class _Decoder:
     def read(self, group: int, skip: int) -> Iterator[pa.RecordBatch]:
         """Yield a row group from row `skip`. It ends early if it has to be reopened."""
         about = self._metadata.row_group(group)
-        chunks = _chunks(self._glancer, group, self._leaves)
+        chunks = chunks_of(self._metadata, group, self._leaves)
         coded = {
             leaf: name
             for leaf, name in self._leaves.items()
@@ -148,7 +149,7 @@ class _Decoder:
 
 
 def _glance(source: pa.NativeFile) -> pq.ParquetFile:
-    """Open a file for its footer and a row or two."""
+    """Open a file for its footer."""
     return pq.ParquetFile(source, pre_buffer=False, buffer_size=1 << 14)
 
 
@@ -156,14 +157,6 @@ def _leaves(file: Any, names: Sequence[str]) -> dict[int, str]:
     """The physical columns of the named ones. Arrow's own look-up splits names at dots."""
     wanted = set(names)
     return {at: path[0] for at, path in enumerate(file.reader.column_paths) if path[0] in wanted}
-
-
-def _chunks(reader: Any, group: int, leaves: Collection[int]) -> dict[int, Any]:
-    """What the footer says about some columns of a row group."""
-    # Asking about a damaged column aborts the process, whereas reading a row of it only raises.
-    next(reader.iter_batches(1, [group], list(leaves), use_threads=False), None)
-    about = reader.metadata.row_group(group)
-    return {leaf: about.column(leaf) for leaf in leaves}
 
 
 def _decodes_to_dictionary(chunk: Any) -> bool:
