@@ -24,13 +24,15 @@ from streamclust.runtime.storage.address import ObjectAddress, is_remote, place
 from streamclust.runtime.threads import abandon, in_thread
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.database import open_database
-from streamclust.sources.files import open_files
+from streamclust.sources.files import open_files, takes_text_options
 from streamclust.sources.files.fileset import FileSet
-from streamclust.sources.files.formats import format_of
+from streamclust.sources.files.lake.opening import as_it_was
+from streamclust.sources.files.stdin import is_stdin
 from streamclust.sources.files.text.notices import Notices
-from streamclust.sources.files.text.options import TextOptions
+from streamclust.sources.files.text.options import DECLARATIONS, TextOptions
 from streamclust.sources.memory import open_memory
 from streamclust.sources.memory.grids import is_grid
+from streamclust.sources.nested import NestedCursor, fields_named, spelled_out
 
 _NAME_LISTS = (
     "key",
@@ -43,6 +45,8 @@ _NAME_LISTS = (
     "split",
     "attributes",
 )
+#: The options that may name a field of a record, such as `lines.sku`.
+_FIELDS = ("key", "item", "columns", "attributes", "numeric", "categorical", "bin", "split")
 _JOINED = re.compile(r"(?i)(?:\b(?:from|join)\s*|\bread_\w+\(\s*)'([^']*\w[^']*)'")
 # A server goes on with a statement unless it is told, before this process ends, to stop.
 _SECONDS_TO_CANCEL = 0.5
@@ -57,11 +61,12 @@ class Source:
     that takes several columns or values takes one, or a list.
 
     Args:
-        data: A file, folder or glob; a database file, URL or SQLAlchemy engine; a pandas,
-            Polars, Arrow or DuckDB object; a 2-D array; an iterable of baskets; or a `Cursor`
-            of your own.
+        data: A file, folder, glob, Delta Lake table or Iceberg table, as a path or at an s3://,
+            gs:// or Azure address; "-" for standard input; a database file, URL or SQLAlchemy
+            engine; a pandas, Polars, Arrow or DuckDB object; a 2-D array; an iterable of baskets;
+            or a `Cursor` of your own.
         table: The database table or view to read, as "name" or "schema.name". It is not needed
-            if the database has only one table.
+            if the database has only one table. Also a workbook's sheet, or a zip archive's file.
         query: A SELECT statement to read instead. Files and data in memory are the table `source`.
         where: A SQL condition that the rows must meet, after any `query`. Without a key, the rows
             that meet it are numbered from 0.
@@ -70,7 +75,7 @@ class Source:
             or else rows are numbered from 0.
         item: The column that holds the items: either a list in each row, or one item a line,
             in which case the lines with the same `key` make a basket. Several columns may be
-            named, each with one item or a list of them.
+            named, each with one item or a list of them. "lines.sku" names a field of records.
         split: Columns whose cells are lists written as text, such as "tea; milk".
         separator: What stands between the values of such a list. By default it is detected.
         matrix: Each column is an item, held where the cell is neither zero, false nor empty.
@@ -125,8 +130,10 @@ class Source:
     where: str | None = None
     skip_null_keys: bool = False
     header_rows: int | None = None
-    #: Whether it may recognise headers of several rows, and lines in quotes. An older job does not.
-    _discerning: bool = True
+    #: How much it may recognise in a text file, as `TextOptions` says. An older job does less.
+    _discerning: int = DECLARATIONS
+    #: The columns and fields that a model's options named, where this source's own do not.
+    _fitted: frozenset[str] = frozenset()
     #: Whether rows of one length in memory are a table, once a model has settled that.
     _wide: bool | None = None
 
@@ -184,16 +191,16 @@ class Source:
         A table that keeps its history is opened `as_in` that fingerprint, if it still can be.
         """
         if control is None or self._is_tied_to_thread:
-            cursor = self._open(resources)
+            cursor = self._open(resources, None, as_in)
         else:
-            cursor = self._open_or_pause(resources, control)
+            cursor = self._open_or_pause(resources, control, as_in)
         try:
             yield cursor
         finally:
             if cursor is not self.data:
                 cursor.close()
 
-    def _open_or_pause(self, resources: Resources, control: Control) -> Cursor:
+    def _open_or_pause(self, resources: Resources, control: Control, as_in: object) -> Cursor:
         """Opening may scan a table, wait for a lock, or look into thousands of files."""
 
         def discard(late: "Future[Cursor]") -> None:
@@ -202,7 +209,7 @@ class Source:
 
         control.check()
         stop = threading.Event()
-        opening = in_thread(lambda: self._open(resources, stop))
+        opening = in_thread(lambda: self._open(resources, stop, as_in))
         try:
             return control.result(opening)
         except BaseException:
@@ -210,15 +217,17 @@ class Source:
             abandon(opening, stop.set, _SECONDS_TO_CANCEL if self._is_database else 0)
             raise
 
-    def _open(self, resources: Resources, stop: threading.Event | None = None) -> Cursor:
-        text = TextOptions(
-            self.baskets,
-            self.no_header,
-            self.delimiter,
-            self.encoding,
-            self.header_rows,
-            self._discerning,
-        )
+    def _open(
+        self, resources: Resources, stop: threading.Event | None = None, as_in: object = None
+    ) -> Cursor:
+        cursor = self._open_rows(resources, stop, as_in)
+        paths = fields_named(cursor.schema, self._named)
+        return NestedCursor(cursor, paths, owned=cursor is not self.data) if paths else cursor
+
+    def _open_rows(
+        self, resources: Resources, stop: threading.Event | None, as_in: object
+    ) -> Cursor:
+        text = self._text_options
         if self._is_database:
             self._refuse_text_options(text)
             table = open_database(
@@ -229,22 +238,26 @@ class Source:
             table.keyed = bool(self.key)
             return table
         if self._is_path:
-            cursor = open_files(self.data, text, self._notices)
+            # SQL may pass over any number of rows to find a few.
+            wanted = replace(resources, sample_rows=None) if self.query or self.where else resources
+            cursor = open_files(self.data, text, self._notices, table=self.table, resources=wanted)
+            cursor = as_it_was(cursor, as_in)
         else:
             # Saying of a list of baskets that it holds baskets does no harm.
             self._refuse_text_options(replace(text, baskets=False))
             wide = (
                 False if self.baskets or self.item == BASKET_COLUMN else self.matrix or self._wide
             )
-            cursor = self.data if isinstance(self.data, Cursor) else open_memory(self.data, wide)
+            is_own = isinstance(self.data, Cursor)
+            cursor = self.data if is_own else open_memory(self.data, wide, self._named)
             if self.baskets and not cursor.basket_column:
                 self._notices.warn(
                     "`baskets=True` has no effect on %s, whose columns have names. Name those that "
                     "hold items with `item`, or give `matrix=True` if each is an item.",
                     cursor.name,
                 )
-        if self.table:
-            raise InputError(f"--table needs a database, and {cursor.name} is not one.")
+            if self.table:
+                raise InputError(f"--table needs a database, and {cursor.name} is not one.")
         return self._with_sql(cursor, resources) if self.query or self.where else cursor
 
     def _with_sql(self, cursor: Cursor, resources: Resources) -> Cursor:
@@ -263,11 +276,12 @@ class Source:
 
     def _as_before(self, settings: Mapping[str, Any], wide: bool | None) -> "Source":
         """Read as it was for a job or a model with these settings, whatever it looks like now."""
-        discerning = bool(settings.get("discerning"))
+        discerning = int(settings.get("discerning") or 0)
         wide = wide if is_grid(self.data) else None
-        if (discerning, wide) == (self._discerning, self._wide):
+        fitted = frozenset(_named_in(settings) - _named_in(self._options()))
+        if (discerning, wide, fitted) == (self._discerning, self._wide, self._fitted):
             return self
-        return replace(self, _discerning=discerning, _wide=wide)
+        return replace(self, _discerning=discerning, _wide=wide, _fitted=fitted)
 
     def _no_rows(self, cursor: Cursor, skipped: int = 0) -> str:
         """Why a read gave nothing."""
@@ -292,6 +306,21 @@ class Source:
         return Notices()
 
     @property
+    def _text_options(self) -> TextOptions:
+        return TextOptions(
+            self.baskets,
+            self.no_header,
+            self.delimiter,
+            self.encoding,
+            self.header_rows,
+            self._discerning,
+        )
+
+    @property
+    def _named(self) -> set[str]:
+        return _named_in(self._options()) | self._fitted
+
+    @property
     def _is_database(self) -> bool:
         return not is_remote(self.data) and is_database(self.data)
 
@@ -308,12 +337,14 @@ class Source:
     def _is_text(self) -> bool:
         if not self._is_path or self._is_database:
             return False
-        return format_of(FileSet(self.data).files()[0].path) == "text"
+        return takes_text_options(self.data, self._text_options, self.table)
 
     def _location(self) -> str | None:
         """Where the data is, without a password, or None if it lives in this process."""
         if self._is_database:
             return database_location(self.data)
+        if is_stdin(self.data):
+            return "-"
         if is_remote(self.data):
             return str(place(self.data))
         return os.path.normpath(Path(self.data).expanduser().absolute()) if self._is_path else None
@@ -345,6 +376,10 @@ class Source:
         location = self._location()
         where = repr(location) if location else f"<{type(self.data).__name__}>"
         return f"Source({', '.join([where, *given])})"
+
+
+def _named_in(options: Mapping[str, Any]) -> set[str]:
+    return spelled_out(name for option in _FIELDS for name in as_names(options.get(option)))
 
 
 def as_source(data: Source | Any) -> Source:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from datetime import timedelta
 from functools import lru_cache
 from typing import Any, cast
+from urllib.parse import quote
 
 from streamclust.errors import InputError
 from streamclust.runtime.storage.address import Bucket, ObjectAddress
-from streamclust.runtime.storage.credentials import access, environment
+from streamclust.runtime.storage.credentials import Access, access, environment
 from streamclust.runtime.storage.failures import (
     MissingError,
     changed,
@@ -47,10 +48,15 @@ def store_of(address: ObjectAddress) -> Any:
 
 
 @lru_cache(maxsize=16)
+def _access(bucket: Bucket, variables: object) -> Access:
+    return access(bucket)
+
+
+@lru_cache(maxsize=16)
 def _store(bucket: Bucket, variables: object) -> Any:
     from obstore.store import AzureStore, GCSStore, S3Store
 
-    how = access(bucket)
+    how = _access(bucket, variables)
     # A download may take hours, so only silence is timed.
     client: dict[str, Any] = {"timeout": "30d", "read_timeout": "60s"}
     if how.is_plain_http:
@@ -63,6 +69,19 @@ def _store(bucket: Bucket, variables: object) -> Any:
         retry_config=_RETRIES,
         credential_provider=how.renew,
     )
+
+
+def for_another_library(address: ObjectAddress) -> tuple[str, dict[str, str]]:
+    """The URL and the options by which `deltalake` reaches the same place as the same user."""
+    how = _access(address.bucket, environment())
+    options = how.options | {"max_retries": str(_RETRIES["max_retries"]), "retry_timeout": "60s"}
+    if how.renew:
+        keys = how.renew()
+        options |= {name: keys[name] for name in ("access_key_id", "secret_access_key")}
+        options |= {"session_token": keys["token"]} if keys["token"] else {}
+    if how.is_plain_http:
+        options["allow_http"] = "true"
+    return f"{address.bucket.service}://{address.bucket.name}/{quote(address.key)}", options
 
 
 def head(address: ObjectAddress) -> Version | None:

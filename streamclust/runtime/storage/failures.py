@@ -36,7 +36,12 @@ class UnreachableError(StreamclustError):
 
 
 class MissingError(InputError):
-    pass
+    def __init__(self, what: object) -> None:
+        super().__init__(f"Cannot read {what}: it is not there.")
+        self.what = what
+
+    def __reduce__(self) -> tuple[type, tuple[object]]:
+        return MissingError, (self.what,)
 
 
 class RefusedError(InputError):
@@ -70,8 +75,8 @@ def explained(error: BaseException, address: ObjectAddress, verb: str) -> Stream
         return changed(address)
     if code in ("NoSuchBucket", "ContainerNotFound"):
         return InputError(f"{lead}: there is no bucket or container {address.bucket.name!r}.")
-    if status.startswith("404"):
-        return MissingError(f"{lead}: there is no such object.")
+    if status.startswith("404") and verb == "read":
+        return MissingError(address)
     if status.startswith(("401", "403")) or "Token" in code:
         return RefusedError(
             f"{lead}: access was denied, because the credentials are missing, were refused or "

@@ -22,8 +22,7 @@ from streamclust.runtime.storage.address import ObjectAddress, place
 from streamclust.runtime.storage.failures import changed
 from streamclust.runtime.storage.objects import ObjectPath
 from streamclust.sources.files.buckets import ObjectTree
-from streamclust.sources.files.patterns import WILDCARD, matches
-from streamclust.sources.files.patterns import is_marker as _is_marker
+from streamclust.sources.files.patterns import WILDCARD, is_marker, matches
 from streamclust.sources.files.table_folders import Place, refuse_tables
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -107,7 +106,6 @@ class FileSet:
 
     def files(self) -> list[File]:
         """The files as they were when first asked for, in reading order. There is at least one."""
-        refuse_tables([self.root])
         if self._first_list:
             return self._first_list
         if self.pattern:
@@ -229,5 +227,5 @@ def _walk(path: Path, above: set[Path]) -> Iterator[Path]:
     with reading(path):
         children = list(path.iterdir())
     for child in children:
-        if not _is_marker(child.name):
+        if not is_marker(child.name):
             yield from _walk(child, above | {real})
