@@ -33,6 +33,7 @@ from streamclust.methods.base import Method
 from streamclust.methods.registry import method_from
 from streamclust.runtime.control import Control
 from streamclust.runtime.resources import UNBOUNDED
+from streamclust.runtime.storage.address import require_local
 from streamclust.runtime.text import visible
 from streamclust.runtime.units import plural, whole_number
 from streamclust.sources.source import Source, as_source
@@ -42,6 +43,8 @@ from streamclust.store.model_state import ModelState
 from streamclust.store.moments import Moments
 from streamclust.store.result import ResultReader
 from streamclust.store.settings import source_from
+
+_WITHOUT_TOP = ("clusters", "typical", "comparison", "profile", "odd", "tree")
 
 
 class Model:
@@ -102,8 +105,11 @@ class Model:
                 return cluster
         raise KeyError(f"There is no cluster {number!r}.")
 
-    def describe(self) -> "Description":
+    def describe(self, *, tree: bool = False) -> "Description":
         """Say what each cluster is.
+
+        Args:
+            tree: Whether to work out how the clusters merge into fewer.
 
         Returns:
             A `Description` without typical rows, which a model lacks. `Job.describe` has them.
@@ -114,22 +120,25 @@ class Model:
             >>> model.describe().to_arrow()["n"].to_pylist()
             [2, 1]
         """
-        return Description._of(describe_model(self._profiles), self)
+        return Description._of(describe_model(self._profiles, tree=tree), self)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(
+        self, path: str | os.PathLike[str], *, title: str | None = None, tree: bool = False
+    ) -> None:
         """Write the report, one HTML file. It needs the `report` extra.
 
-        It shows no rows and no history of runs. For those, use `Job.report`.
+        It shows no rows, stability or history of runs. For those, use `Job.report`.
 
         Args:
             path: The file to write or replace. It must end in .html or .htm.
+            title, tree: As for `Job.report`.
 
         Example:
             >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
             >>> model = sc.cluster(baskets, sc.Clope(1.5)).model
             >>> model.report("clusters.html")
         """
-        write_report(path, self.describe, self._folder)
+        write_report(path, lambda: self.describe(tree=tree), self._folder, title=title)
 
     def predict(
         self,
@@ -244,6 +253,7 @@ class Model:
             >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
             >>> sc.cluster(baskets, sc.Clope(1.5)).model.save("shop.model")
         """
+        require_local(path, "A saved model")
         target = Path(path).expanduser().absolute()
         refuse_overwriting(source_from(self._profiles.model.settings), str(target))
         if self._folder and self._folder.owns(target):
@@ -315,6 +325,9 @@ class Description(Account, _OfModel):
         borderline, outliers: After a forward search, `Example` rows of each kind. `details` says
             how many there are in all.
         comparison: The `Comparison` with a column, if one was asked for; else None.
+        profile: A `Profile` for each profiled column in each cluster.
+        odd: The least usual rows, each an `OddRow`, if they were asked for; else None.
+        tree: Each `Merge` on the way down to one cluster, if they were asked for; else None.
 
     Example:
         >>> baskets = [["tea", "milk"], ["tea", "milk"], ["saw", "nails"]]
@@ -361,8 +374,9 @@ class Description(Account, _OfModel):
         """One part of the description as a table.
 
         Args:
-            table: "clusters", "items", "columns" (the numeric ones), "typical" or "comparison".
-            top: How many items, or numeric columns, to give for each cluster; None for all.
+            table: "clusters", "items", "columns" (the numeric ones) or "typical"; or, if it was
+                asked for, "comparison", "profile" (of numbers), "rates", "odd" or "tree".
+            top: How many items, numeric columns or rates to give for each cluster; None for all.
 
         Returns:
             An Arrow table whose first column is `cluster`.
@@ -373,7 +387,7 @@ class Description(Account, _OfModel):
             >>> description.to_arrow("items", top=1).select(["cluster", "item"]).to_pydict()
             {'cluster': [0, 1], 'item': ['milk', 'nails']}
         """
-        if top is not None and table in ("clusters", "typical", "comparison"):
+        if top is not None and table in _WITHOUT_TOP:
             log.warning('`top` has no effect on the table %r, but on "items" and "columns".', table)
         return tables.table_of(self, table, None if top is None else whole_number(top, "top", 1))
 

@@ -36,7 +36,8 @@ AMOUNTS = [
     "(20)", "N/A", "?", "soon", True, Decimal("20.5"), np.float32(0.1), np.int8(9), 10**30, "1e2",
 ]  # fmt: skip
 DAYS = [
-    None, pd.NaT, date(2024, 2, 3), datetime(2024, 2, 3, 4, 5, 6, 7), pd.Timestamp("2024-06-01 12:00"),
+    None, pd.NaT, date(2024, 2, 3), datetime(2024, 2, 3, 4, 5, 6, 7),
+    pd.Timestamp("2024-06-01 12:00"),
     datetime(2024, 3, 1, tzinfo=timezone(timedelta(hours=9))), "2024-03-01", "2024-02-30", 5,
     "2024-03-01T10:00:00Z", "2024-03-01 10:00:00+02:00", np.datetime64("2024-03-01"), time(3),
 ]  # fmt: skip

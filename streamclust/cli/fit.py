@@ -197,8 +197,6 @@ def _method(arguments: argparse.Namespace) -> "Method":
 
 
 def _summarise(job: "Job", status: "Status") -> None:
-    from streamclust.explain.clusters import ColumnMean
-
     clusters = sorted(job.model.clusters, key=lambda cluster: -cluster.n)
     ending = "converged" if status.converged else "not converged"
     scans = plural(len(status.scans), "scan")
@@ -208,18 +206,7 @@ def _summarise(job: "Job", status: "Status") -> None:
         "",
     )
     rows = [
-        [
-            str(c.cluster),
-            f"{c.n:,}",
-            percent(c.share),
-            ", ".join(
-                f"{clipped(each._direction, 32)} ({each.text})"
-                if isinstance(each, ColumnMean)
-                else f"{clipped(each.item, 32)} {percent(each.share, 0)}"
-                for _, each in c._telling(3)
-            ),
-        ]
-        for c in clusters[:_MAIN_CLUSTERS]
+        [str(c.cluster), f"{c.n:,}", percent(c.share), c._brief] for c in clusters[:_MAIN_CLUSTERS]
     ]
     telling = "telling values" if any(c.columns for c in clusters) else "telling items"
     header = ["cluster", "rows", "share", telling]

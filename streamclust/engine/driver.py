@@ -55,7 +55,7 @@ class Driver:
     refit: bool = False
     #: Whether the last command reached the end of its run.
     finished: bool = False
-    namer: Namer = field(default=lambda reader: reader.model.names, kw_only=True)
+    namer: Namer = field(kw_only=True)
     #: The options that are those of the job's last command, and not the caller's own.
     inherited: frozenset[str] = frozenset()
     _has_read: bool = False

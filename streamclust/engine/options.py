@@ -13,6 +13,7 @@ from streamclust.runtime import units
 from streamclust.runtime.control import Control
 from streamclust.runtime.names import listing, resolve, suggestion
 from streamclust.runtime.resources import DEFAULT_MEMORY, Resources, processors
+from streamclust.runtime.storage.address import place
 
 #: The interpreter, the libraries and a few batches take this much before any work is done.
 LEAST_MEMORY = 128_000_000
@@ -127,7 +128,7 @@ class RunOptions:
         if "memory" in given:
             given["memory"] = units.size(given["memory"], "--memory")
         if given.get("output") is not None:
-            given["output"] = str(Path(given["output"]).expanduser().absolute())
+            given["output"] = str(place(given["output"]))
         for name in ("max_scans", "threads"):
             if (value := given.get(name)) is not None:
                 given[name] = units.whole_number(value, name, 1)

@@ -17,8 +17,9 @@ from streamclust.engine.results import record_output
 from streamclust.errors import InputError, StreamclustError
 from streamclust.runtime.control import Control
 from streamclust.runtime.resources import Resources
+from streamclust.runtime.storage.address import place
 from streamclust.sinks.base import Sink
-from streamclust.sinks.file import FileSink
+from streamclust.sinks.file import file_sink
 from streamclust.sources.source import Source
 from streamclust.store.folder import JobFolder
 from streamclust.store.result import ResultReader
@@ -51,7 +52,7 @@ def publish(context: Context, sink: Sink | None, namer: Namer) -> None:
 
 
 def refuse_overwriting(source: Source, output: str) -> None:
-    if source._includes(Path(output)):
+    if source._includes(place(output)):
         raise InputError(
             f"The output {output} would overwrite the source or become part of it. Nothing was "
             "written; name a file elsewhere."
@@ -71,7 +72,7 @@ def sink_for(
             raise InputError(
                 f"The output {options.output} is a place that the job needs for itself."
             )
-        return FileSink(Path(options.output))
+        return file_sink(options.output)
     if not options.output_table:
         return None
     from streamclust.sinks.table import TableSink

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamclust.engine.labeller import Labeller
 from streamclust.explain.clusters import Cluster, ColumnMean
-from streamclust.explain.naming import names_of
+from streamclust.explain.naming import named
 from streamclust.methods.shared.subspace import subspaces
 from streamclust.runtime.resources import UNBOUNDED
 from streamclust.store.model_state import ModelState, layout_of
@@ -80,8 +80,10 @@ def _clusters(labeller: Labeller, moments: Moments | None) -> list[Cluster]:
                 _overall=overall,
             )
         )
-    given, named = labeller.model.names, zip(clusters, names_of(clusters), strict=True)
-    return [replace(c, name=given.get(c.cluster, name)) for c, name in named]
+    if spaces is not None and labeller.model.settings["method"] != "subcad":
+        # SUBCAD's subspaces are its result. For any other method they only describe.
+        clusters = [replace(c, subspace=tuple(c._agreed)) for c in clusters]
+    return named(clusters, labeller.model.names)
 
 
 def _column_means(

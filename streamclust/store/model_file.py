@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from streamclust.errors import InputError
 from streamclust.runtime.atomic import replacing
 from streamclust.runtime.locks import open_file
+from streamclust.runtime.storage.address import require_local
 from streamclust.store.files import writing_to
 
 T = TypeVar("T")
@@ -44,6 +45,7 @@ def save_model(target: Path, arrays: Arrays) -> None:
 
 
 def load_model(path: str | os.PathLike[str], build: Callable[[Arrays], T]) -> T:
+    require_local(path, "A saved model")
     file = Path(path).expanduser()
     try:
         with open_file(file) as stream, zipfile.ZipFile(stream) as archive:

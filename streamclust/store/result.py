@@ -132,7 +132,7 @@ class ResultReader:
                 rows = raw_rows(self.rows.files.read_batch(segment.items))
                 values = unbinned(rows, self.model.codebook)
                 assert values is not None
-                moments = moments.plus(values, self.clusters(segment))
+                moments = moments.plus(self.model.learner.measured(values), self.clusters(segment))
         return moments
 
     @contextmanager

@@ -79,7 +79,9 @@ class DuckdbWriter(FileWriter):
         except duckdb.Error as error:
             raise InputError(f"{_cause(error)}.") from error
 
-    def _additions(self, connection: duckdb.DuckDBPyConnection, table: Table, new: Sequence[str]) -> list[Addition]:
+    def _additions(
+        self, connection: duckdb.DuckDBPyConnection, table: Table, new: Sequence[str]
+    ) -> list[Addition]:
         def listed(kind: str, fields: str) -> list[Any]:
             return connection.execute(
                 f"SELECT {fields} FROM duckdb_{kind}() WHERE database_name = current_database() "

@@ -85,7 +85,9 @@ class MysqlWriter(writer.ServerWriter):
     def _fill(self, connection: Any, new: str, labels: Labels) -> tuple[Table, list[Sequence[str]]]:
         """Make the staging table. Returns the target, and the statements that follow the swap."""
         layout = _Layout(connection, labels)
-        _create(connection, new, [*map(layout.column, labels.names), layout.index()], self.mark(labels))
+        _create(
+            connection, new, [*map(layout.column, labels.names), layout.index()], self.mark(labels)
+        )
         for batch in labels.batches(1 << 14):
             if changes := layout.widen(batch):
                 alter = f"ALTER TABLE {new} {', '.join(changes)}"
