@@ -47,6 +47,8 @@ class Extras:
         self.wanted, self.labeller, self._counted = wanted, labeller, counted
         known = names() if "name" in wanted else {}
         self._names = pa.array(map(known.get, labeller.numbers.tolist()), pa.string())
+        #: About the most that they add to a row.
+        self.row_bytes = 8 * len(wanted) + max(map(len, known.values()), default=0)
 
     def columns(self, clusters: Labels, blocks: Iterable[Rows]) -> list[Array]:
         """The rows that have these `clusters` are drawn from `blocks` only if they are needed."""
@@ -80,4 +82,4 @@ def labels_of(reader: ResultReader, wanted: Sequence[str], namer: Namer) -> pa.R
             more = extras.columns(batch["cluster"].to_numpy(), reader.blocks(segment))
             yield pa.record_batch([*batch.columns, *more], schema=schema)
 
-    return reader.streamed(schema, batches())
+    return reader.streamed(schema, batches(), extras.row_bytes)

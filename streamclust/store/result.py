@@ -112,13 +112,17 @@ class ResultReader:
     def labels(self) -> pa.RecordBatchReader:
         return self.streamed(self.label_schema(), self.label_batches())
 
-    def streamed(self, schema: pa.Schema, labels: Iterator[pa.RecordBatch]) -> pa.RecordBatchReader:
+    def streamed(
+        self, schema: pa.Schema, labels: Iterator[pa.RecordBatch], more: int = 0
+    ) -> pa.RecordBatchReader:
+        """`more` is the bytes that a row may have beside its key and its cluster."""
+
         def batches() -> Iterator[pa.RecordBatch]:
             with self.watching():
                 yield from labels
 
         refs = (ref for each in self.rows.segments for ref in (each.keys, each.labels) if ref)
-        small = sum(ref.size for ref in refs) <= _READ_AT_ONCE
+        small = sum(ref.size for ref in refs) + more * self.rows.spool.rows <= _READ_AT_ONCE
         return pa.RecordBatchReader.from_batches(schema, [*batches()] if small else batches())
 
     def moments(self) -> Moments | None:

@@ -25,6 +25,9 @@ NIGHTS = {
     "hold": ([FIRST], {"guard": True}, lambda job: job(FIRST[:9]).run()),
     "accept": ([FIRST, FIRST[:9]], {"guard": True}, lambda job: once(job(FIRST), "accept")),
     "rollback": ([FIRST, FIRST[:9], FIRST[:8]], {}, lambda job: once(job(FIRST), "rollback")),
+    "merge": ([FIRST], {"with_": "name"}, lambda job: job(FIRST).merge(1, 0)),
+    "rename": ([FIRST], {"with_": "name"}, lambda job: job(FIRST).rename(1, "Tea")),
+    "undo": ([FIRST], {}, lambda job: once(job(FIRST), "rollback")),
     "refit": ([FIRST], {}, lambda job: job(FIRST[1:], OTHER, refit=True).run()),
 }
 
@@ -66,9 +69,12 @@ def test_every_crash_resumes_to_the_same_labels(tmp_path, monkeypatch, night):
     job = partial(job_in, root, **options)
     for table in before:
         job(table).run()
+    if night == "undo":
+        job(FIRST).rename(0, "Kept"), job(FIRST).merge(1, 0)
     old = published(root)
     images = crash_images(root, monkeypatch, lambda: command(job))
     new, state = published(root), "held" if night == "hold" else "done"
+    names = sc.Job.open(root / "job").status().names
     assert (len(images) > 10, new == old) == (
         True,
         night == "hold",
@@ -82,7 +88,7 @@ def test_every_crash_resumes_to_the_same_labels(tmp_path, monkeypatch, night):
         assert published(root) in (old, new)
         assert old is None or sc.Job.open(root / "job").labels().read_all() in (old, new)
         assert command(job).state == state
-        assert published(root) == new
+        assert (published(root), sc.Job.open(root / "job").status().names) == (new, names)
 
 
 def test_the_simulation_notices_a_missing_sync(tmp_path, monkeypatch):
