@@ -56,9 +56,6 @@ def duckdb_file(
 def connect_to_file(
     path: Path, resources: Resources, *, write: bool = False
 ) -> duckdb.DuckDBPyConnection:
-    if write and not path.exists():
-        # A file keeps the format in which it was made, and any DuckDB since 1.0 opens this one.
-        duckdb.connect(path, config={"storage_compatibility_version": "v1.0.0"}).close()
     try:
         return resources.duckdb(path, write=write)
     except duckdb.ConnectionException:

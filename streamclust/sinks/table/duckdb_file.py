@@ -18,6 +18,8 @@ from streamclust.sinks.table.labels import STANDARD_TYPES, Labels, mapped_type, 
 from streamclust.sinks.table.writer import FileWriter, own_name
 
 _TYPES = STANDARD_TYPES | {"uint64": "UBIGINT"}
+#: Of a new file, so that any DuckDB since then opens it. A file keeps the format that it has.
+_FORMAT = "v1.0.0"
 _UNIQUE = re.compile("(CREATE|ADD) (UNIQUE|PRIMARY KEY)")
 
 
@@ -121,6 +123,9 @@ class DuckdbWriter(FileWriter):
     def _connect(self, *, write: bool) -> Iterator[duckdb.DuckDBPyConnection]:
         assert self.address.path is not None
         resources, path = self.request.resources, self.address.path
+        if not path.exists():
+            with duckdb_errors(self.doing):
+                duckdb.connect(path, config={"storage_compatibility_version": _FORMAT}).close()
         with (
             duckdb_errors(self.doing),
             duckdb_file(path, resources, write=write) as connection,

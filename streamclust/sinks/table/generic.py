@@ -27,11 +27,13 @@ from streamclust.sinks.table.writer import ServerWriter, own_name
 _SqlType: TypeAlias = "sa.types.TypeEngine[Any]"
 
 _WIDTH = 255
+# Their plain types would drop the fractions of a second, and some letters.
+_MYSQL = ("mysql", "mariadb")
 _TYPES: dict[str, _SqlType] = {
     "boolean": sa.Boolean(),
     "date": sa.Date(),
-    "time": sa.Time(),
-    "text": sa.UnicodeText().with_variant(mysql.TEXT(charset="utf8mb4"), "mysql", "mariadb"),
+    "time": sa.Time().with_variant(mysql.TIME(fsp=6), *_MYSQL),
+    "text": sa.UnicodeText().with_variant(mysql.TEXT(charset="utf8mb4"), *_MYSQL),
     "bytes": sa.LargeBinary(),
     "uuid": sa.Uuid(as_uuid=False),
     "float32": sa.Double(),
@@ -40,8 +42,8 @@ _TYPES: dict[str, _SqlType] = {
     "int32": sa.Integer(),
     "int64": sa.BigInteger(),
     "uint64": sa.Numeric(20, 0),
-    "instant": sa.DateTime(timezone=True),
-    "timestamp": sa.DateTime(),
+    "instant": sa.DateTime(timezone=True).with_variant(mysql.DATETIME(fsp=6), *_MYSQL),
+    "timestamp": sa.DateTime().with_variant(mysql.DATETIME(fsp=6), *_MYSQL),
 }
 #: How a dialect or its server says that it cannot do something.
 _REFUSED = (sa.exc.SQLAlchemyError, NotImplementedError)
@@ -246,7 +248,8 @@ def _drop_column(table: sa.Table, name: str, connection: sa.Connection) -> None:
 
 
 def _alter(table: sa.Table, change: str, connection: sa.Connection) -> None:
-    connection.execute(sa.DDL(f"ALTER TABLE %(fullname)s {change}").against(table))
+    name = connection.dialect.identifier_preparer.format_table(table)
+    connection.exec_driver_sql(f"ALTER TABLE {name} {change}")
 
 
 def _sql_type(field: Field, key_width: int | None) -> _SqlType:

@@ -3,13 +3,11 @@
 import pytest
 
 from streamclust.db.marks import OWNER_MARK, Mark
-from streamclust.db.server import Server
 from streamclust.engine.options import RunOptions
 from streamclust.engine.publish import sink_for
 from streamclust.errors import InputError
 from streamclust.runtime.resources import Resources
 from streamclust.sinks.table import TableSink
-from streamclust.sinks.table.generic import GenericWriter
 from streamclust.sources.source import Source
 from tests.databases import GenericSink
 from tests.sinks.contract import labels, stream

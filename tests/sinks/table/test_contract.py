@@ -3,12 +3,10 @@ import uuid
 import pyarrow as pa
 import pytest
 
-from streamclust.db.server import Server
 from streamclust.runtime.resources import Resources
 from streamclust.sinks.table import TableSink
-from streamclust.sinks.table.generic import GenericWriter
 from tests.databases import GenericSink
-from tests.sinks.contract import Destination, SinkContract
+from tests.sinks.contract import Destination, SinkContract, labels, stream
 
 pytest_plugins = ["tests.databases"]
 

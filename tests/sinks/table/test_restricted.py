@@ -122,7 +122,7 @@ def test_what_would_stop_the_write_stops_a_fit_and_a_prediction_first(
     assert "Read 3 rows" not in caplog.text
     monkeypatch.delattr("streamclust.engine.predict._spilled")
     with pytest.raises(InputError, match=cause):
-        model.predict_to(source, output_table="labels")
+        model.write_predictions(source, output_table="labels")
     assert_holds(postgres, labels(3))
 
 

@@ -242,5 +242,5 @@ def test_a_sql_ascii_database_is_utf8_unless_the_url_says_otherwise(sql_ascii):
             assert rows_of([first, second]) == rows_of([first, *rest]) == [(w,) for w in words]
         stored = f"SELECT convert_to(k, 'SQL_ASCII') FROM {encoding} t (k, n) WHERE n = 0"
         assert sql_ascii.execute(stored) == [(words[0].encode(encoding),)]
-    with pytest.raises(InputError, match="SQL_ASCII.*client_encoding=latin1"):
+    with pytest.raises(InputError, match=r"SQL_ASCII.*client_encoding=latin1"):
         everything(sql_ascii, query="SELECT k FROM latin1 t (k)", data=sql_ascii.bare)
