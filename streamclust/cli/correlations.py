@@ -86,13 +86,17 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _show(result: "Findings") -> None:
+    from streamclust.engine.care.findings import ALIGNED, HEADER, LOOSE
+
     if not result:
         show(f"{result._headline}. A higher --epsilon or a lower --delta asks for less.")
         return
     shown = result[:_MOST_SHOWN]
     show(f"{result._headline}, strongest first.", "")
-    show(*table(["support", "objective", "equation"], [each._cells for each in shown], ">><"))
+    show(*table(HEADER, [each._line for each in shown], ALIGNED))
     if len(result) > len(shown):
         show(f"and {len(result) - len(shown):,} more, which --json lists")
-    if units := {name: unit for each in shown for name, unit in each.units.items()}:
-        show("", *(f"{name} is in {unit}." for name, unit in units.items()))
+    notes = [LOOSE] * any(each.loose for each in shown)
+    units = {name: unit for each in shown for name, unit in each._bare_units.items()}
+    if notes := notes + [f"{name} is in {unit}." for name, unit in units.items()]:
+        show("", *notes)

@@ -30,6 +30,8 @@ _CELLS = 1 << 20
 _SCORES_AT_ONCE = 1 << 17
 # Below this many rows, two columns may well have the same counts by chance.
 _ROWS_TO_REPEAT = 100
+# Each doubtful row was counted wholly in one cluster, so the counts overstate the differences.
+_TRUSTED = 0.96
 
 
 class Confidence:
@@ -60,11 +62,14 @@ class Confidence:
         return np.where(clusters >= 0, np.minimum(found, 1), 0.0)
 
     def gains(self, rows: Rows, clusters: Labels) -> Floats:
-        """For `counted` rows: the nats by which their likeliest cluster beats the whole table."""
+        """For counted lists: the nats by which their likeliest cluster beats the whole table."""
         found = np.zeros(len(rows))
         for part, scores, _ in self._scores(rows, clusters, True):
             found[part] = scores.max(axis=0)
-        return found
+        # Naming a cluster costs every list about the same, which must not count against short ones.
+        n = self._model.learner.features.n
+        shares = n[n > 0] / n.sum()
+        return (found - float(shares @ np.log(shares))) / self._tables.weight
 
     def _scores(
         self, rows: Rows, clusters: Labels, counted: bool
@@ -107,11 +112,11 @@ class _Tables:
         table[self._line_of[items[lined]], clusters[lined]] = counts[lined]
         self._lifts = Lifts(table, self._s / max(1, self._s.sum()))
         # A list's items may count for less than the attributes beside it.
-        self._weight = 1 / model.learner.state().values.get("balance", 1)
+        self.weight = _TRUSTED / model.learner.state().values.get("balance", 1)
         listed = layout_of(model.codebook, UNBOUNDED).listed
-        self._weights = np.ones(len(common))
+        self._weights = np.full(len(common), _TRUSTED)
         if listed is not None:
-            self._weights[listed[common]] = self._weight
+            self._weights[listed[common]] = self.weight
         if model.codebook.items.columns and self._n.sum() >= _ROWS_TO_REPEAT:
             self._weights /= _copies(table, model.codebook.items.column_of[common])
         rest = np.flatnonzero(~lined)[np.argsort(items[~lined], kind="stable")]
@@ -140,8 +145,8 @@ class _Tables:
         # The rare items are smoothed as the default method does it.
         clusters, counts, totals = self._rest
         expected = np.maximum(totals - without, 1) * self._smoothing / max(1, self._s.sum())
-        gains = np.log1p((counts - own) / expected) * self._weight
-        floors = -np.log1p(self._s / self._smoothing) * self._weight
+        gains = np.log1p((counts - own) / expected) * self.weight
+        floors = -np.log1p(self._s / self._smoothing) * self.weight
         arrays: dict[str, NDArray[Any]] = {
             "priors": line,
             "floors": np.pad(floors, padding).astype(np.float32),

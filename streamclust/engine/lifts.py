@@ -14,7 +14,7 @@ Floats = NDArray[np.float64]
 # binomials. Their means lie about two of their deviations apart, in logarithms.
 _SHAPE, _STEP, _LEAST_LIFT = 40.0, 0.3, 1e-3
 # A spread is fitted to this many empty cells, and as many others, in so many rounds.
-_CELLS, _ROUNDS = 1_500, 60
+_CELLS, _ROUNDS = 3_000, 200
 # Items are of like frequency within this factor.
 _BAND = 2.0
 _CELLS_AT_ONCE = 1 << 14

@@ -17,18 +17,18 @@ from streamclust.encoding.items import IGNORED
 from streamclust.encoding.projection import Codebook
 from streamclust.engine.confidence import Confidence
 from streamclust.explain.examples import _key
-from streamclust.explain.pairs import Finding, Floats, Pairs
+from streamclust.explain.pairs import COMMONPLACE, MOST_REASONS, Finding, Floats, Pairs
 from streamclust.explain.profiles import Profiles
 from streamclust.explain.sample import sample_of
 from streamclust.methods.base import Labels
 from streamclust.runtime.control import Control
 from streamclust.runtime.resources import Resources
+from streamclust.runtime.units import plural
 from streamclust.store.model_state import numbered
 from streamclust.store.result import ResultReader
 
 # The sample that says what is usual has this many rows, or so many items and numbers.
 _ROWS, _CELLS = 60_000, 2_000_000
-_MOST_REASONS = 3
 # Lists are compared with others of their length, or of the nearest lengths that make this many.
 _PEERS = 300
 # A list's scale is set by the worst of its peers, these shares of them.
@@ -136,12 +136,9 @@ class _Search:
     def _reasons(self, row: Rows, cluster: int) -> list[str]:
         found = self._pairs.findings(row, cluster)
         found += self._lists.findings(row, cluster) if self._lists else []
-        first, *rest = sorted(found, key=lambda each: -each.surprise) or [
-            Finding(0, "none of its values is rare")
-        ]
-        return [first.sentence, *(each.sentence for each in rest if each.surprise > 0)][
-            :_MOST_REASONS
-        ]
+        found.sort(key=lambda each: -each.surprise)
+        reasons = [each.sentence for j, each in enumerate(found) if not j or each.surprise > 0]
+        return reasons[:MOST_REASONS] or ["none of its values is less usual than another"]
 
     def _keys(self, numbers: NDArray[np.int64]) -> list[dict[str, Any]]:
         keys, first = [{"row": number} for number in numbers.tolist()], 0
@@ -162,7 +159,7 @@ def _with_raw_numbers(codebook: Codebook) -> Codebook:
     if codebook.bins:
         items = items.select(np.ones(len(items), bool), columns)
     numeric = (*codebook.bins, *codebook.numeric)
-    return replace(codebook, items=items, bins={}, numeric=numeric, classes={})
+    return replace(codebook, items=items, bins={}, numeric=numeric)
 
 
 class _Lists:
@@ -188,13 +185,13 @@ class _Lists:
                 starts, held = [*starts, int(length)], 0
             held += size
         self._starts, group = np.array(starts), np.searchsorted(starts, lengths, side="right") - 1
-        self._poor, very_poor = np.array(
-            [
-                np.quantile(misfits[group == g] if len(group) else [0], [1 - _POOR, 1 - _VERY_POOR])
-                for g in range(len(starts))
-            ]
-        ).T
-        self._spread = np.maximum(very_poor - self._poor, _LEAST_SPREAD)
+        #: For each group of peers: the usual length, and a usual, a poor and a very poor misfit.
+        self._peers = np.ones((len(starts), 4))
+        for each in np.unique(group):
+            self._peers[each, 0] = np.median(lengths[group == each])
+            self._peers[each, 1:] = np.quantile(
+                misfits[group == each], [0.5, 1 - _POOR, 1 - _VERY_POOR]
+            )
 
     def _own(self, rows: Rows) -> Rows:
         """Only the items of the lists, in the model's codes."""
@@ -210,13 +207,19 @@ class _Lists:
     def scores(self, rows: Rows, clusters: Labels) -> Floats:
         lengths, misfits = self._misfits(rows, clusters)
         group = np.searchsorted(self._starts[1:], lengths, side="right")
-        beyond = (misfits - self._poor[group]) / self._spread[group]
-        return np.where(lengths > 0, np.maximum(beyond, 0) * np.log(_POOR / _VERY_POOR), 0.0)
+        length, usual, poor, very_poor = self._peers[group].T
+        # The mean of fewer items than its peers have strays further by chance alone.
+        misfits = usual + (misfits - usual) * np.sqrt(np.minimum(lengths / length, 1))
+        beyond = (misfits - poor) / np.maximum(very_poor - poor, _LEAST_SPREAD)
+        # As for a cell, the surprise is minus the log of the share of rows that are as bad.
+        surprise = beyond * np.log(_POOR / _VERY_POOR) - np.log(_POOR)
+        return np.where(lengths > 0, np.logaddexp(0, surprise - COMMONPLACE), 0.0)
 
     def findings(self, row: Rows, cluster: int) -> list[Finding]:
         """The items that fewest of its cluster's rows hold."""
         codes, features = self._own(row).items, self._labeller.features
-        score = float(self.scores(row, np.array([cluster], np.int32))[0])
+        # Above 0 if the list is worse than commonplace.
+        score = float(self.scores(row, np.array([cluster], np.int32))[0] - np.log(2))
         place = int(np.searchsorted(self._labeller.numbers, cluster))
         totals, rows = self._totals[codes], int(features.n.sum())
         held = totals
@@ -224,10 +227,12 @@ class _Lists:
             singly = Rows(np.arange(len(codes) + 1), codes)
             held = features.shared(singly, np.full(len(codes), place, np.int32))
         findings = []
-        for j in np.lexsort((totals, held))[:_MOST_REASONS]:
+        for j in np.lexsort((totals, held))[:MOST_REASONS]:
             name = self._items.names(codes[j : j + 1])[0]
-            among = f"the {rows:,} rows in clusters"
+            among = plural(rows, "row") + " in clusters"
             if cluster >= 0:
-                among = f"the {features.n[place]:,} rows of its cluster, and {totals[j]:,} in all"
+                among = (
+                    f"{plural(features.n[place], 'row')} in its cluster, and {totals[j]:,} in all"
+                )
             findings.append(Finding(score, f"{name} is in {held[j]:,} of {among}"))
         return findings

@@ -13,10 +13,13 @@ from streamclust._ext.rows import Rows
 from streamclust.encoding.projection import Codebook
 from streamclust.methods.base import Labels
 from streamclust.runtime.text import moment
+from streamclust.runtime.units import plural
 
 Floats = NDArray[np.float64]
 #: [column, row]: each cell as one of its column's few levels.
 Grid = NDArray[np.uint8]
+
+MOST_REASONS = 3
 
 #: Level 0 is a missing cell. Level 1 pools the values that are too many to have one each.
 _MISSING, _OTHER, _LEVELS = 0, 1, 128
@@ -26,8 +29,10 @@ _RANGES, _BULK, _BEYOND = 16, 0.05, (0.5, 1.0, 2.0, 4.0, 8.0, 32.0)
 _PARTNERS = 4
 # ...among this many of its neighbours, on so many pairs of cells in all.
 _CANDIDATES, _WORK = 128, 20_000_000
-# Every row has some cells that one row in twenty would have. Only what is rarer counts.
-_COMMONPLACE = 3.0
+# Every row has some cells that one row in twenty would have. What is no rarer only breaks ties.
+COMMONPLACE, _TIES = 3.0, 0.001
+# A reason calls a value rare up to this share of the rows.
+_RARE = 0.1
 # Bytes of counts, which limit the levels of a very wide table.
 _MEMORY = 32 << 20
 
@@ -45,7 +50,7 @@ class Pairs:
         self, sample: Rows, clusters: Labels, codebook: Codebook, kinds: list[str]
     ) -> None:
         items = self._items = codebook.items
-        self._gap = "has no common value" if codebook.pruned else "is missing"
+        self._gap = "missing or rare" if codebook.pruned else "missing"
         categories = [j for j, name in enumerate(items.columns) if name not in codebook.lists]
         self._names = [items.columns[j] for j in categories] + list(codebook.numeric)
         self._first_number, self.width = len(categories), len(self._names)
@@ -115,10 +120,10 @@ class Pairs:
     def scores(self, grid: Grid) -> Floats:
         total = np.zeros(grid.shape[1])
         for j, partners in enumerate(self._partners):
-            worst = np.full(grid.shape[1], _COMMONPLACE, np.float32)
+            worst = np.zeros(grid.shape[1], np.float32)
             for other, surprises in zip(partners, self._surprises[j], strict=True):
                 np.maximum(worst, surprises.take(self._cells(grid, j, other)), out=worst)
-            total += worst - _COMMONPLACE
+            total += np.maximum(worst - COMMONPLACE, 0) + _TIES * worst
         return total
 
     def findings(self, row: Rows, cluster: int) -> list[Finding]:
@@ -126,26 +131,28 @@ class Pairs:
         levels = self.grid(row, np.array([cluster], np.int32))[:, 0].tolist()
         found = []
         for j, partners in enumerate(self._partners):
-            tables, level = self._counts[j], levels[j]
             beside = [
-                float(surprises[levels[other], level])
+                float(surprises[levels[other], levels[j]])
                 for other, surprises in zip(partners, self._surprises[j], strict=True)
             ]
-            best, whole = int(np.argmax(beside)), tables[-1].sum(axis=0)
-            alone = float(self._surprise(j, whole[None])[0, level])
-            # What is rare anywhere needs no partner to explain it.
-            if alone > beside[best] - np.log(2):
-                found.append((beside[best], j, -1, whole))
+            if max(beside) > 0:
+                found.append((max(beside), j, int(np.argmax(beside))))
+        told, findings = set(), list[Finding]()
+        for surprise, j, best in sorted(found, key=lambda each: -each[0]):
+            if len(findings) == MOST_REASONS or (findings and surprise <= COMMONPLACE):
+                break
+            other, counts = self._partners[j][best], self._counts[j][best]
+            whole = counts.sum(axis=0)
+            # What is about as rare anywhere needs no partner to explain it.
+            if self._surprise(j, whole[None])[0, levels[j]] > surprise - COMMONPLACE / 2:
+                where, among = "", whole
+            elif (other, j) in told:
+                continue
             else:
-                found.append(
-                    (beside[best], j, partners[best], tables[best][levels[partners[best]]])
-                )
-        told, findings = set(), []
-        for surprise, j, other, counts in sorted(found, key=lambda each: -each[0]):
-            if surprise > 0 and (other, j) not in told:
                 told.add((j, other))
-                sentence = self._sentence(row, levels, j, other, counts)
-                findings.append(Finding(surprise - _COMMONPLACE, sentence))
+                where, among = self._where(row, other, levels[other]), counts[levels[other]]
+            sentence = self._sentence(row, j, levels[j], where, among)
+            findings.append(Finding(surprise - COMMONPLACE, sentence))
         return findings
 
     def _cells(self, grid: Grid, j: int, other: int) -> NDArray[np.uint16]:
@@ -192,46 +199,44 @@ class Pairs:
         return np.asarray(np.log(np.maximum((rows + 1) / (as_rare + 1), 1)), np.float32)
 
     def _sentence(
-        self, row: Rows, levels: list[int], j: int, other: int, counts: NDArray[np.int64]
+        self, row: Rows, j: int, level: int, where: str, counts: NDArray[np.int64]
     ) -> str:
-        level, rows = levels[j], f"{counts.sum():,} rows"
-        among = (
-            f"the {rows} where {self._condition(row, other, levels[other])}"
-            if 0 <= other < self.width
-            else f"the {rows} of its cluster"
-            if other == self.width
-            else f"all {rows}"
-        )
-        if j < self._first_number or level == _MISSING:
-            bound = "at most " if level == _OTHER else ""
-            return f"{self._condition(row, j, level)}, as in {bound}{counts[level]:,} of {among}"
-        assert row.numbers is not None
-        column = j - self._first_number
-        value, edges = self._shown(column, row.numbers[0, column]), self._edges[column]
+        """`counts` are of column j's levels, in the rows that `where` speaks of."""
+        rows, column = plural(int(counts.sum()), "row"), j - self._first_number
+        if column < 0 or level == _MISSING:
+            rare = counts[level] <= _RARE * counts.sum()
+            verdict = "rare" if rare else "its least usual value"
+            held = f"{'at most ' * (level == _OTHER)}{counts[level]:,}"
+            return f"{self._cell(row, j, level)} is {verdict}{where}: {held} of {rows}"
+        cell, edges = self._cell(row, j, level), self._edges[column]
         below, above = counts[2 : level + 1].sum(), counts[level:].sum()
+        if not len(edges):
+            return f"{cell} is rare{where}: a value in {above:,} of {rows}"
         if level > 2 and (above <= below or level - 2 == len(edges)):
-            side, few, limit = "high", above, f"{self._shown(column, edges[level - 3])} or more"
-        elif len(edges):
-            side, few, limit = "low", below, f"under {self._shown(column, edges[level - 2])}"
-        else:
-            return f"{self._names[j]}={value}: it has a value in {below:,} of {among}"
-        return f"{self._names[j]}={value} is {side}: {limit} in {few:,} of {among}"
+            limit = self._shown(column, edges[level - 3])
+            return f"{cell} is high{where}: {limit} or more in {above:,} of {rows}"
+        limit = self._shown(column, edges[level - 2])
+        return f"{cell} is low{where}: under {limit} in {below:,} of {rows}"
 
-    def _condition(self, row: Rows, j: int, level: int) -> str:
-        name = self._names[j]
+    def _cell(self, row: Rows, j: int, level: int) -> str:
+        name, column = self._names[j], j - self._first_number
         if level == _MISSING:
-            return f"{name} {self._gap if j < self._first_number else 'is missing'}"
-        if j < self._first_number:
+            return f"{name}=({self._gap if column < 0 else 'missing'})"
+        if column < 0:
             return self._items.names(row.items[self._column[row.items] == j])[0]
+        assert row.numbers is not None
+        return f"{name}={self._shown(column, row.numbers[0, column])}"
+
+    def _where(self, row: Rows, j: int, level: int) -> str:
+        if j == self.width:
+            return " in its cluster"
         column = j - self._first_number
+        if column < 0 or level == _MISSING:
+            return f" where {self._cell(row, j, level)}"
         ends = [self._shown(column, edge) for edge in self._edges[column]]
-        if not ends:
-            return f"{name} has a value"
-        if level == 2:
-            return f"{name} is under {ends[0]}"
-        if level - 2 == len(ends):
-            return f"{name} is {ends[-1]} or more"
-        return f"{name} is from {ends[level - 3]} to under {ends[level - 2]}"
+        limits = [f"at least {end}" for end in ends[: level - 2][-1:]]
+        limits += [f"under {end}" for end in ends[level - 2 :][:1]]
+        return f" where {self._names[j]} is {' and '.join(limits) or 'given'}"
 
     def _shown(self, column: int, value: float) -> str:
         kind = self._kinds[column]

@@ -29,10 +29,13 @@ STABLE, DOUBTFUL = 0.75, 0.6
 _ROWS, _CELLS = 40_000, 1_200_000
 # However long the rows, it has this many for each cluster, if that is within `_ROWS`.
 _ROWS_A_CLUSTER = 200
-# Each round fits both halves of one split.
-_LEAST_ROUNDS, _MOST_ROUNDS = 1, 5
-# The rounds end sooner if every cluster's similarities lie within this of each other.
-_SETTLED = 0.03
+# Each round fits both halves of one split. There are fewer if all would be more work than this,
+# in cells times clusters.
+_LEAST_ROUNDS, _MOST_ROUNDS, _WORK = 2, 5, 200_000_000
+# They also end once each cluster's similarities lie within this, times the extra rounds.
+_SETTLED = 0.02
+# Two unrelated clusters have this similarity if each holds half of the rows.
+_LARGE = 1 / 3
 
 
 def word(value: float) -> str:
@@ -60,14 +63,15 @@ def stabilities(reader: ResultReader, resources: Resources, control: Control) ->
     layout, rng = layout_of(model.codebook, resources), np.random.default_rng([method.seed, 1])
 
     similar: list[NDArray[np.float64]] = []
-    for done in range(1, _MOST_ROUNDS + 1):
-        for half in _halves(places, rng):
-            control.report("stability", len(similar), 2 * _MOST_ROUNDS, "fits")
+    rounds = int(np.clip(_WORK / (len(rows) * cells * len(found) + 1), _LEAST_ROUNDS, _MOST_ROUNDS))
+    for done in range(1, rounds + 1):
+        for half in _halves(len(rows), rng):
+            control.report("stability", len(similar), 2 * rounds, "fits")
             anew = replace(method, seed=int(rng.integers(1 << 31)))
             labels = _Half(rows.take(half), layout, rng, control).fit(anew)
             similar.append(_similarities(places[half], parts, labels))
         spread = np.fmax.reduce(similar) - np.fmin.reduce(similar)
-        if done >= _LEAST_ROUNDS and not (spread > _SETTLED).any():
+        if done >= _LEAST_ROUNDS and not (spread > _SETTLED * (done - _LEAST_ROUNDS)).any():
             break
     means = np.nansum(similar, axis=0) / np.maximum(1, np.isfinite(similar).sum(axis=0))
     return dict(zip(numbers.tolist(), means.tolist(), strict=True))
@@ -83,9 +87,9 @@ def _as_settled(method: Method, learner: Learner, k: int) -> Method:
     return replace(method, **chosen)
 
 
-def _halves(places: Labels, rng: np.random.Generator) -> list[NDArray[np.intp]]:
+def _halves(rows: int, rng: np.random.Generator) -> list[NDArray[np.intp]]:
     """Each keeps the table's order, on which CLOPE depends."""
-    order = rng.permutation(len(places))
+    order = rng.permutation(rows)
     return [np.sort(half) for half in (order[::2], order[1::2]) if len(half)]
 
 
@@ -150,6 +154,16 @@ def _similarities(
         for _ in range(min(parts[place], len(theirs))):
             best = int(np.argmax((both + shared) / (either + beyond)))
             both, either = both + shared[best], either + beyond[best]
-            similar[place] = max(similar[place], both / either)
+            similar[place] = max(similar[place], _jaccard(both, either, len(own), len(places)))
             shared, beyond = np.delete(shared, best), np.delete(beyond, best)
     return similar
+
+
+def _jaccard(both: int, either: int, own: int, rows: int) -> float:
+    """Held down where chance explains it: any two clusters of nearly all rows look alike."""
+    theirs, similarity = both + either - own, both / either
+    expected = own * theirs / rows
+    by_chance = expected / (own + theirs - expected)
+    if by_chance <= _LARGE or own == rows:
+        return similarity
+    return min(similarity, max(_LARGE, 2 * (similarity - by_chance) / (1 - by_chance)))

@@ -90,10 +90,8 @@ def _item_products(profiles: Profiles, taken: NDArray[np.intp]) -> Floats:
         listed = np.isin(model.codebook.items.columns, model.codebook.lists)
         weights[listed[model.codebook.items.column_of[items]]] /= balance
     roots = np.ceil(np.sqrt(counts * weights * scale[clusters]) * _STEPS).astype(np.int64)
-    ones = np.ones(len(taken), np.int64)
-    points = Features.from_entries(
-        features.items, ones << 40, clusters, items, roots, features.memory
-    )
+    above = np.full(len(taken), roots.max(initial=1))  # features want no count above a size
+    points = Features.from_entries(features.items, above, clusters, items, roots, features.memory)
     return all_products(points) / _STEPS**2
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
 
@@ -18,12 +18,13 @@ _POINTS = 300
 # Coefficients are rounded where that moves the equation by less than this share of a deviation,
 _ARITHMETIC = 1e-12
 # and for show where it moves it by less than this share of its error.
-_UNNOTICED = 0.05
+UNNOTICED = 0.05
 
 
 def describe(relation: Relation, sample: Sample, columns: Sequence[NumberColumn]) -> Correlation:
     """`columns` are those of the sample."""
     own = [columns[index] for index in relation.columns]
+    names = [column.name for column in own]
     units = sample.units.take(relation.columns)
     spreads = relation.deviation * units.scale
     means = [units.number(index, mean) for index, mean in enumerate(relation.mean)]
@@ -31,18 +32,18 @@ def describe(relation: Relation, sample: Sample, columns: Sequence[NumberColumn]
     for subject, weights in _solved(relation.normals):
         spread = float(spreads[subject])
         exact = (weights * (spread / spreads)).tolist()
-        coefficients = _rounded(exact, spreads, _ARITHMETIC * spread)
+        coefficients = rounded(exact, spreads, _ARITHMETIC * spread)
         error = spread * math.sqrt(relation.variance * math.fsum(weights**2))
-        slack = max(_UNNOTICED * error, 1e3 * _ARITHMETIC * spread)
-        shown = _rounded(coefficients, spreads, slack)
+        slack = max(UNNOTICED * error, 1e3 * _ARITHMETIC * spread)
+        shown = rounded(coefficients, spreads, slack)
         equations.append(
             Correlation(
-                columns=[column.name for column in own],
+                columns=names,
                 coefficients=coefficients,
-                intercept=_shortest(_dot(coefficients, means), _ARITHMETIC * spread),
+                intercept=shortest(_dot(coefficients, means), _ARITHMETIC * spread),
                 support=relation.support,
                 objective=relation.objective,
-                equation=_text(own, subject, shown, _shortest(_dot(shown, means), 3 * slack)),
+                equation=written(names, subject, shown, shortest(_dot(shown, means), 3 * slack)),
                 subject=own[subject].name,
                 rmse=error,
                 units={column.name: column.unit for column in own if column.unit},
@@ -81,20 +82,24 @@ def _dot(coefficients: Sequence[float], means: Sequence[Fraction]) -> float:
     return float(sum(Fraction(repr(c)) * mean for c, mean in zip(coefficients, means, strict=True)))
 
 
-def _rounded(coefficients: Sequence[float], spreads: Floats, slack: float) -> list[float]:
-    return [_shortest(c, slack / spread) for c, spread in zip(coefficients, spreads, strict=True)]
+def rounded(coefficients: Sequence[float], spreads: Floats, slack: float) -> list[float]:
+    return [shortest(c, slack / spread) for c, spread in zip(coefficients, spreads, strict=True)]
 
 
-def _shortest(value: float, slack: float) -> float:
+def shortest(value: float, slack: float) -> float:
     """The number with the fewest digits within `slack` of `value`."""
     choices = (0.0, *(float(f"{value:.{digits}e}") for digits in range(16)))
     return next((choice for choice in choices if abs(choice - value) <= slack), value)
 
 
-def _text(
-    columns: Sequence[NumberColumn], subject: int, coefficients: Sequence[float], intercept: float
+def written(
+    columns: Sequence[str],
+    subject: int,
+    coefficients: Sequence[float],
+    intercept: float,
+    constant: Callable[[float], str] = "{:.15g}".format,
 ) -> str:
-    names = [c.name if re.fullmatch(r"[^\W\d][\w.]*", c.name) else repr(c.name) for c in columns]
+    names = [name if re.fullmatch(r"[^\W\d][\w.]*", name) else repr(name) for name in columns]
     terms = [
         (-c, name if abs(c) == 1 else f"{abs(c):.15g} * {name}")
         for index, (c, name) in enumerate(zip(coefficients, names, strict=True))
@@ -103,6 +108,6 @@ def _text(
     terms.sort(key=lambda term: term[0] < 0)
     if intercept or not terms:
         leads = intercept > 0 and all(value < 0 for value, _ in terms)
-        terms.insert(0 if leads else len(terms), (intercept, f"{abs(intercept):.15g}"))
+        terms.insert(0 if leads else len(terms), (intercept, constant(abs(intercept))))
     right = " ".join(f"{'-' if value < 0 else '+'} {text}" for value, text in terms)
     return f"{names[subject]} = {'-' if right[0] == '-' else ''}{right[2:]}"

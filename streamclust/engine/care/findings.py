@@ -7,6 +7,13 @@ from typing import Any, overload
 from streamclust.runtime.text import percent, visible
 from streamclust.runtime.units import plural
 
+#: Of a table of findings, and how its columns are aligned.
+HEADER, ALIGNED = ["support", "objective", "typical error", "equation"], ">>><"
+LOOSE = (
+    "A loose equation only says that two columns are close: the gap between them varies from row "
+    "to row, by the typical error."
+)
+
 
 @dataclass(frozen=True)
 class Correlation:
@@ -26,6 +33,10 @@ class Correlation:
         others: With a rank above 1, the other equations among the same columns on the same rows.
         points: Up to 300 random rows of `columns`, for plotting.
         supporting: For each of `points`, whether the relation holds on it.
+        readable: `equation` as it is shown, with a span of time written as one: `11 min 40 s`.
+        typical_error: `rmse` as it is shown, likewise.
+        loose: Whether it only says that two columns are close, such as a start and an end: its
+            error is not small beside the gap between them. Such findings come last.
 
     Example:
         >>> import numpy as np
@@ -47,6 +58,9 @@ class Correlation:
     others: list["Correlation"] = field(default_factory=list)
     points: list[list[float]] = field(default_factory=list, repr=False)
     supporting: list[bool] = field(default_factory=list, repr=False)
+    readable: str = ""
+    typical_error: str = ""
+    loose: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """The finding as `streamclust correlations --json` prints it.
@@ -65,9 +79,25 @@ class Correlation:
         return shown | {"others": [other.to_dict() for other in self.others]}
 
     @property
+    def _line(self) -> list[str]:
+        """Its line in a table under `HEADER`."""
+        equations = (self, *self.others)
+        return [
+            percent(self.support),
+            f"{self.objective:.2g}",
+            " and ".join(each.typical_error for each in equations),
+            " and ".join(each.readable for each in equations) + " (loose)" * self.loose,
+        ]
+
+    @property
+    def _bare_units(self) -> dict[str, str]:
+        """The `units` that it takes to understand `readable`: none for a plain sum of times."""
+        plain = len(self.units) == len(self.columns) and " * " not in self._line[-1]
+        return {} if plain else self.units
+
+    @property
     def _cells(self) -> list[str]:
-        """Its line in a table of support, objective and equation."""
-        return [percent(self.support), f"{self.objective:.2g}", str(self)]
+        return [*self._line[:2], self._line[3]]
 
     def __str__(self) -> str:
         return " and ".join(each.equation for each in (self, *self.others))
@@ -119,6 +149,7 @@ class Findings(Sequence[Correlation]):
         return f"{plural(len(self), 'correlation')} among {searched}"
 
     def __repr__(self) -> str:
-        lines = [visible("{:>7}  {:>9}  {}".format(*each._cells)) for each in self[:20]]
-        header = ["support  objective  equation"] if lines else []
+        line = "{:>7}  {:>9}  {:>13}  {}".format
+        lines = [visible(line(*each._line)) for each in self[:20]]
+        header = [line(*HEADER)] if lines else []
         return "\n".join([self._headline, *header, *lines, *(["..."] if len(self) > 20 else [])])

@@ -12,6 +12,7 @@ from streamclust.encoding.stream import RowStream
 from streamclust.engine.care.eligible import announce, choose, require_enough, unusable
 from streamclust.engine.care.equations import describe
 from streamclust.engine.care.findings import Findings
+from streamclust.engine.care.presenting import presented
 from streamclust.engine.care.state import State, found_in, read_record, write_record
 from streamclust.engine.loop import Loop, log
 from streamclust.errors import InputError, MemoryBudgetError
@@ -69,7 +70,7 @@ class Stages:
             log.info("%s held on the sample but not on the whole table.", plural(failed, "set"))
         relations = distinct(relations, sample, self.settings.epsilon)
         result = Findings(
-            [describe(relation, sample, columns) for relation in relations],
+            presented([describe(relation, sample, columns) for relation in relations]),
             rows=sample.table_rows,
             columns=[column.name for column in columns],
             set_aside=set_aside,

@@ -1,13 +1,14 @@
 """What a correlations job keeps in its folder."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from streamclust.encoding.notation import NumberColumn
 from streamclust.engine.care.findings import Findings
+from streamclust.engine.care.presenting import presented
 from streamclust.engine.status import state_of
 from streamclust.methods.care.search import SearchState
 from streamclust.store.files import DataFiles, FileRef
@@ -63,7 +64,11 @@ def found_in(result: Findings) -> dict[str, Any]:
 def stored(content: dict[str, Any], data: DataFiles) -> Findings | None:
     """The findings of a job's last finished search, with their points, given its manifest."""
     ref = load(State, content).result
-    return load(Findings, read_record(data, ref)) if ref else None
+    if ref is None:
+        return None
+    found = load(Findings, read_record(data, ref))
+    # Older folders hold the equations without their wording.
+    return found if all(f.readable for f in found) else replace(found, _findings=presented(found))
 
 
 def summary(content: dict[str, Any], *, running: bool = False) -> dict[str, Any]:
