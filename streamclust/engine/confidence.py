@@ -69,7 +69,7 @@ class Confidence:
         # Naming a cluster costs every list about the same, which must not count against short ones.
         n = self._model.learner.features.n
         shares = n[n > 0] / n.sum()
-        return (found - float(shares @ np.log(shares))) / self._tables.weight
+        return np.asarray((found - shares @ np.log(shares)) / self._tables.weight)
 
     def _scores(
         self, rows: Rows, clusters: Labels, counted: bool

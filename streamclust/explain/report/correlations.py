@@ -86,8 +86,8 @@ def _step(values: Floats, unit: str | None) -> tuple[int, str]:
 
 def _mark(axis: Axis, values: Floats, *, is_date: bool) -> None:
     if is_date and _FIRST_DAY < values.min() <= values.max() < _LAST_DAY:
-        locator = AutoDateLocator(minticks=2, maxticks=5)
+        locator = AutoDateLocator(minticks=2, maxticks=5)  # type: ignore[no-untyped-call]
         axis.set_major_locator(locator)
-        axis.set_major_formatter(ConciseDateFormatter(locator))
+        axis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     elif np.ptp(values) < 1e-3 * np.abs(values).max():
         axis.set_major_formatter(ScalarFormatter(useOffset=True))
