@@ -1,10 +1,13 @@
 """The methods and sources that workers can share."""
 
+from typing import cast
+
 from streamclust.encoding.roles import Roles
 from streamclust.errors import InputError
 from streamclust.methods.base import Method
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.files.parquet import ParquetCursor
+from streamclust.sources.nested import NestedCursor
 from streamclust.sources.sql.query import QueryCursor
 from streamclust.sources.sql.where import FilteredCursor
 
@@ -17,8 +20,11 @@ def check_method(method: Method) -> None:
         )
 
 
-def in_parts(cursor: Cursor, roles: Roles) -> ParquetCursor | FilteredCursor:
+def in_parts(cursor: Cursor, roles: Roles | None = None) -> ParquetCursor | FilteredCursor:
     """The cursor, if workers can each read a part of it."""
+    if isinstance(cursor, NestedCursor):
+        in_parts(cursor.whole, roles)
+        return cast(FilteredCursor, cursor)  # which has parts in the same way
     files = cursor.whole if isinstance(cursor, FilteredCursor) else cursor
     if isinstance(files, QueryCursor):
         raise InputError("--scheduler cannot share a --query. Use --where, or leave one out.")
@@ -27,9 +33,8 @@ def in_parts(cursor: Cursor, roles: Roles) -> ParquetCursor | FilteredCursor:
             "--scheduler cannot share a --where that depends on the time or on chance. Write the "
             "value out, or leave out --scheduler."
         )
-    if not isinstance(files, ParquetCursor) or roles.lines:
+    if not isinstance(files, ParquetCursor) or (roles and roles.lines):
         raise InputError(
-            "--scheduler needs Parquet files with one row for each transaction: a wide table or "
-            "a list column. Export the rows so, or leave out --scheduler."
+            "--scheduler needs Parquet files. Export the rows so, or leave out --scheduler."
         )
     return cursor if isinstance(cursor, FilteredCursor) else files

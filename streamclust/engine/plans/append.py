@@ -21,6 +21,7 @@ from streamclust.runtime.names import listing
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.files.lake.snapshots import NotAppendedError
 from streamclust.sources.files.parquet import ParquetCursor
+from streamclust.sources.nested import NestedCursor
 from streamclust.sources.sql.where import FilteredCursor
 from streamclust.store.manifest import Run, SourceRows
 from streamclust.store.model_state import ModelState
@@ -91,6 +92,7 @@ class Append(Refresh):
             read.spool_in_order(context, cursor, roles, keep=self._above_last(cursor, roles.key))
 
     def _count_gone(self, cursor: Cursor) -> int:
+        cursor = cursor.whole if isinstance(cursor, NestedCursor) else cursor
         files = cursor.whole if isinstance(cursor, FilteredCursor) else cursor
         if type(files) is not ParquetCursor:  # a lake table's cursor sees through compaction
             return 0
