@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -57,13 +57,20 @@ class Workers:
 
     def all(self, tasks: Iterable[Callable[[], T]]) -> list[T]:
         """For tasks whose results are small."""
-        results = []
-        for result in (each := self.ordered(tasks)):
-            results.append(result)
-            if self._control.should_pause:
-                each.close()
+        found = []
+        with closing(self.ordered(tasks)) as results:
+            for result in results:
                 self._control.check()
-        return results
+                found.append(result)
+        return found
+
+    def total(self, tasks: Iterable[Callable[[], Any]], start: T) -> T:
+        """`start`, with each task's result added to it."""
+        with closing(self.ordered(tasks)) as results:
+            for result in results:
+                self._control.check()
+                start += result
+        return start
 
 
 @contextmanager

@@ -17,6 +17,7 @@ import pyarrow as pa
 from streamclust.errors import InputError, StreamclustError
 from streamclust.runtime.atomic import sync_folder
 from streamclust.runtime.names import listing
+from streamclust.runtime.storage.address import is_remote
 from streamclust.sinks.base import Sink
 from streamclust.sinks.file import FileSink
 
@@ -29,7 +30,8 @@ _AT_FDCWD, _EXCHANGE = -100, 2
 
 def names_folder(output: str | os.PathLike[str]) -> bool:
     """Whether an output is spelled as a folder. A file that is there already stays a file."""
-    return os.fspath(output).endswith("/") and not Path(output).expanduser().is_file()
+    name = os.fspath(output)
+    return name.endswith("/") and not Path(os.path.expanduser(name)).is_file()  # noqa: PTH111
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class PartsSink(Sink):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         super().__init__()
         self.name = os.fspath(path)
-        if "://" in self.name:
+        if is_remote(self.name):
             raise InputError(
                 "A folder of labels cannot be replaced in one step in object storage. Name a "
                 "single file there, or a folder on a file system."
