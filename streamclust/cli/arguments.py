@@ -92,11 +92,15 @@ def add_source(parser: Parser, *, baskets: bool = True, choose_columns: bool = T
     parser.add_argument(
         "source",
         metavar="SOURCE",
-        help="a file, folder or glob, a database file, or a SQLAlchemy URL",
+        help="a file, folder or glob, - for standard input, a database file, or a SQLAlchemy URL",
     )
     several: dict[str, Any] = {"type": names, "action": "extend"}
     rows = parser.add_argument_group("rows")
-    rows.add_argument("--table", metavar="[SCHEMA.]NAME", help="the table or view to read")
+    rows.add_argument(
+        "--table",
+        metavar="[SCHEMA.]NAME",
+        help="the table or view, sheet, or file of a zip archive",
+    )
     rows.add_argument(
         "--query", metavar="SQL", help="a query to read instead; files are the table `source`"
     )
@@ -118,7 +122,7 @@ def add_source(parser: Parser, *, baskets: bool = True, choose_columns: bool = T
             "--item",
             metavar="COL[,COL]",
             action="append",
-            help="the columns of items: lists, or single ones that --key groups",
+            help="the items: lists, fields like lines.sku, or single ones that --key groups",
         )
         group.add_argument(
             "--split", metavar="A,B", **several, help="columns of lists written as text"

@@ -15,7 +15,8 @@ from streamclust.encoding.values import Array, as_text, without_missing
 from streamclust.errors import InputError
 from streamclust.runtime.arrays import is_list, is_number, is_text, value_type
 from streamclust.runtime.names import listing, resolve
-from streamclust.sources.cursor import MOST_COLUMNS, Cursor
+from streamclust.sources.cursor import CATEGORY, MOST_COLUMNS, Cursor
+from streamclust.sources.nested import field_paths
 from streamclust.sources.source import Source, as_names
 from streamclust.sources.tidy import BLANKS, composed, tidied
 
@@ -23,6 +24,7 @@ from streamclust.sources.tidy import BLANKS, composed, tidied
 ASKED = "as asked"
 #: And for one that follows from the type, whose values would not show it as text.
 DURATIONS = "lengths of time"
+DECLARED = "declared as categories"
 
 
 class NoColumnsError(InputError):
@@ -289,10 +291,24 @@ def _shaped_like(fitted: Roles, source: Source, cursor: Cursor) -> Source:
 
 def columns_named(names: Sequence[str], cursor: Cursor, kind: str = "column") -> list[str]:
     """The source's own spelling of each name."""
-    known = cursor.schema.names
-    exact = set(known)
-    found = [n if n in exact else resolve(n, known, kind=kind, where=cursor.name) for n in names]
-    return list(dict.fromkeys(found))
+    exact = set(cursor.schema.names)
+
+    def spelled(name: str) -> str:
+        known = [*cursor.schema.names, *field_paths(cursor.schema)]
+        found = resolve(name, known, kind=kind, where=cursor.name)
+        if found not in exact:
+            raise InputError(
+                f"{found!r} is a field inside a column, and only whole columns can be named here. "
+                "--query can make a column of it."
+            )
+        return found
+
+    return list(dict.fromkeys(name if name in exact else spelled(name) for name in names))
+
+
+def _fields_of(column: str, cursor: Cursor) -> str:
+    paths = field_paths(cursor.schema).items()
+    return listing(name for name, path in paths if path[0] == column)
 
 
 def _type(cursor: Cursor, name: str) -> pa.DataType:
@@ -343,6 +359,8 @@ def _rows_of(source: Source, cursor: Cursor, unlike: Sequence[str] = ()) -> Role
         listed = is_list(kind) and (name in roles.split or not roles.matrix)
         if pa.types.is_nested(kind.field(0).type if listed else kind):
             cure = " Leave it out with --exclude." * roles.matrix
+            if not cure and (fields := _fields_of(name, cursor)):
+                cure = f" Name one of its fields: {fields}."
             raise InputError(f"The column {name!r} holds {kind}, which cannot be items.{cure}")
         if name in named and name in items:
             raise InputError(f"The column {name!r} cannot be both --key and --item.")
@@ -402,6 +420,9 @@ def _choose_columns(roles: Roles, source: Source, cursor: Cursor, numeric: bool)
                 if is_list(kind)
                 else "the values are nested"
             )
+            if fields := _fields_of(column.name, cursor):
+                option_for = "--item" if is_list(kind) else "--columns"
+                why = f"the values are records, whose fields {option_for} can name: {fields}"
         elif numeric and not (is_number(kind) or is_text(kind) or column.name in numbers):
             why = "the values are not numbers"
         if why and column.name in roles.reasons:
@@ -415,6 +436,8 @@ def _choose_columns(roles: Roles, source: Source, cursor: Cursor, numeric: bool)
             chosen.append(column.name)
             if roles.mixed and pa.types.is_duration(kind):
                 roles.reasons.setdefault(column.name, DURATIONS)
+            elif roles.mixed and column.metadata == CATEGORY:
+                roles.reasons.setdefault(column.name, DECLARED)
     _refuse_too_many(len(chosen), cursor)
     roles.numeric = [name for name in chosen if numeric or name in numbers]
     roles.columns = [name for name in chosen if not (numeric or name in numbers)]

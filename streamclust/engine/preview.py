@@ -29,6 +29,7 @@ from streamclust.runtime.resources import Resources
 from streamclust.runtime.scratch import with_scratch
 from streamclust.runtime.text import moment
 from streamclust.sources.cursor import Batch, Cursor, Position
+from streamclust.sources.nested import fields_named
 from streamclust.sources.source import Source
 
 #: A sample has the rows that a fit gives roles on, unless those have more cells than this.
@@ -124,6 +125,8 @@ def preview(source: Source, control: Control) -> Preview:
         source = replace(source, **advice.options)
         if source.baskets != sample.source.baskets:
             sample, seen = _Sample(source, control), []
+        elif fields_named(sample.schema, source._named):
+            sample = _Sample(source, control)
         seen.append(advice.seen)
     unsaid = source.baskets and not (source.no_header or source.header_rows or source.query)
     if unsaid and source._is_text and heads_baskets(sample.lines()):

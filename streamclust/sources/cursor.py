@@ -10,7 +10,7 @@ import pyarrow as pa
 MOST_COLUMNS = 10_000
 
 #: The metadata of a field that its source declares to hold categories, whatever they look like.
-CATEGORY: dict[bytes | str, bytes | str] = {b"streamclust.role": b"category"}
+CATEGORY: dict[Any, Any] = {b"streamclust.role": b"category"}
 
 #: Any JSON value. Only the cursor that made it knows what it means.
 Position = Any

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from streamclust.encoding.recogniser.glimpse import Column, Glimpse
-from streamclust.encoding.recogniser.lines import names_items, names_rows, order_lines
+from streamclust.encoding.recogniser.lines import item_field, names_items, names_rows, order_lines
 from streamclust.encoding.recogniser.lists import are_baskets, as_lists, holds_lists
 from streamclust.encoding.recogniser.spread import hold_items, item_columns, matrix_columns
 from streamclust.runtime.names import listing
@@ -28,6 +28,10 @@ def recognise(glimpse: Glimpse, source: Source, cursor: Cursor) -> Advice | None
     if source.matrix or cursor.basket_column or not glimpse.rows:
         return None
     key, primary_key = _named(glimpse, source.key), cursor.primary_key
+    records = {top: found.name for top, c in glimpse.records.items() if (found := item_field(c))}
+    if source.item in records:
+        name = records[str(source.item)]
+        return Advice(f"{name!r} looks like the items of {source.item!r}", {"item": [name]})
     if source.item:
         # Rows of lists cannot share a key, as lines do.
         grouped = len(key) == 1 and any(len(c.values) < c.filled for c in _columns(glimpse, key))
@@ -48,6 +52,11 @@ def recognise(glimpse: Glimpse, source: Source, cursor: Cursor) -> Advice | None
     own = None if key or primary_key else identifier(table)
     table = [c for c in table if c is not own and (key or c.name not in primary_key)]
     keyed = {"key": [own.name]} if own else {}
+    excluded = {name.casefold() for name in source.exclude}
+    fields = [name for top, name in records.items() if top.casefold() not in excluded]
+    if fields and not source.columns:
+        seen = f"the values of {listing(fields)} look like the items of baskets"
+        return Advice(seen, keyed | _as_baskets(fields, table))
     if found := item_columns(table):
         names = [column.name for column in found]
         seen = f"{listing(names)} look like places for the items of one basket"

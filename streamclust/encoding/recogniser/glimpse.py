@@ -16,10 +16,12 @@ from streamclust.encoding import screening
 from streamclust.encoding.head import Head
 from streamclust.encoding.values import Array, decoded
 from streamclust.runtime.arrays import is_list, value_type
+from streamclust.sources.nested import field_paths, picked
 
 #: Of a wide table or one of long texts, fewer rows are looked at than give columns their roles.
 _CELLS, _LEAST_ROWS = 200_000, 40
 _BYTES = 4 << 20
+_RECORDS = 5_000
 #: Of a column's different values, so many say what they all are like.
 _TELLING = 200
 #: No name, code or list of them needs more characters to be known by.
@@ -121,21 +123,27 @@ class Glimpse:
     columns: list[Column]
     #: The columns whose type is a list.
     lists: list[str]
+    #: For each column of lists of records, its fields, with a row for each record.
+    records: dict[str, list[Column]]
 
     @classmethod
     def of(cls, head: Head, texts: Callable[[Array], Array]) -> "Glimpse":
         """`texts` turns cells into text, or into NULL where they are missing."""
         columns, lists, rows = [], [], _rows_that_fit(head)
+        records = defaultdict[str, list[Column]](list)
         for _, strip in head.strips():
             found, left = defaultdict[str, list[Array]](list), rows
             for piece in strip:
                 for name, cells in _plain(piece[:left]):
                     found[name].append(pc.utf8_slice_codeunits(texts(cells), 0, _LONGEST))
+                for name, (top, *path) in field_paths(piece.schema).items() if left == rows else ():
+                    if is_list((cells := picked(piece[top][:left], path)).type):
+                        records[top].append(_column(name, texts(cells.flatten()[:_RECORDS])))
                 lists += [field.name for field in piece.schema if _is_plain_list(field.type)]
                 if not (left := max(0, left - len(piece))):
                     break
             columns += [_column(name, pa.concat_arrays(text)) for name, text in found.items()]
-        return cls(rows, columns, [*dict.fromkeys(lists)])
+        return cls(rows, columns, [*dict.fromkeys(lists)], dict(records))
 
 
 def rows_wanted(columns: int) -> int:

@@ -45,6 +45,14 @@ def order_lines(
     return None
 
 
+def item_field(fields: Sequence[Column]) -> Column | None:
+    """Of the fields of an order's lines, the one that says what was bought."""
+    codes = [c for c in fields if c.may_be_code and len(c.values) > 1]
+    codes = [c for c in codes if c.is_word or c.is_named_as_id or names_items(c)]
+    # A line's own number never repeats, and a category has fewer values than its products.
+    return min(codes, key=lambda c: (c.is_unique, not names_items(c), -len(c.values)), default=None)
+
+
 def names_items(column: Column) -> bool:
     return _is_named(column, _ITEM) or column.words == ["description"]
 
