@@ -14,12 +14,13 @@ from streamclust.db.failures import first_line, watching
 from streamclust.db.tables import Table, quote
 from streamclust.errors import InputError
 from streamclust.sinks.table.additions import Addition, trigger_words, words
-from streamclust.sinks.table.labels import STANDARD_TYPES, Labels, mapped_type, source_type
+from streamclust.sinks.table.labels import STANDARD_TYPES, Field, Labels, mapped_type, source_type
 from streamclust.sinks.table.writer import FileWriter, own_name
 
 _TYPES = STANDARD_TYPES | {"uint64": "UBIGINT"}
-#: Of a new file, so that any DuckDB since then opens it. A file keeps the format that it has.
+#: Of a new file, so that DuckDB 1.x opens it. A file keeps the format that it has.
 _FORMAT = "v1.0.0"
+_NEWER_TYPES = re.compile(r"\b(VARIANT|TUPLE)\b")
 _UNIQUE = re.compile("(CREATE|ADD) (UNIQUE|PRIMARY KEY)")
 
 
@@ -29,11 +30,10 @@ class DuckdbWriter(FileWriter):
             self._additions(connection, self._target(connection), columns)
 
     def publish(self, labels: Labels) -> None:
-        columns = ", ".join(
-            f"{quote(field.name)} {source_type(field, 'duckdb') or mapped_type(field, _TYPES)}"
-            for field in labels.fields
-        )
         with self.making_file(), self._connect(write=True) as connection:
+            columns = ", ".join(
+                f"{quote(f.name)} {_sql_type(connection, f)}" for f in labels.fields
+            )
             connection.begin()
             table = self._target(connection)
             name = full_name(connection, table)
@@ -139,6 +139,16 @@ class DuckdbWriter(FileWriter):
             "SELECT schema_name FROM duckdb_schemas() WHERE database_name = current_database()"
         ).fetchall()
         return self.target(duckdb_tables(connection), [name for (name,) in schemas], "main")
+
+
+def _sql_type(connection: duckdb.DuckDBPyConnection, field: Field) -> str:
+    """The source's own, unless that is newer than the file's format."""
+    declared = source_type(field, "duckdb")
+    if declared and _NEWER_TYPES.search(declared):
+        mine = "SELECT tags FROM duckdb_databases() WHERE database_name = current_database()"
+        [(tags,)] = connection.execute(mine).fetchall()
+        declared = None if tags["storage_version"].startswith(_FORMAT) else declared
+    return declared or mapped_type(field, _TYPES)
 
 
 def _cause(error: duckdb.Error) -> str:

@@ -15,7 +15,7 @@ import xxhash
 from streamclust.db.address import Address
 from streamclust.db.failures import StoppedError
 from streamclust.db.marks import Mark
-from streamclust.db.tables import OWN_PREFIX, Table, find_table, split_name
+from streamclust.db.tables import OWN_PREFIX, Table, find_table, quote, split_name
 from streamclust.errors import InputError
 from streamclust.runtime.locks import holders
 from streamclust.runtime.names import resolve, suggestion
@@ -168,9 +168,10 @@ class FileWriter(Writer):
         """In a file of its own, as the real one may be open for reading."""
         if not self._is_new():
             self.check_existing(labels.names)
+        name = quote(split_name(self.request.name)[1])
         with tempfile.TemporaryDirectory() as folder:
             address = replace(self.address, path=Path(folder, "trial"))
-            trial = type(self)(address, replace(self.request, name="labels"))
+            trial = type(self)(address, replace(self.request, name=name))
             trial.doing = self.doing
             trial.publish(labels)
 

@@ -37,7 +37,7 @@ def with_utc_text(value: str, kind: Any, depth: int = 0) -> str:
         return value
     if kind.id in _IN_UTC:
         text = f"CAST({_IN_UTC[kind.id].format(value)} AS VARCHAR) || '+00'"
-        return f"CASE WHEN isfinite({value}) THEN {text} ELSE CAST({value} AS VARCHAR) END"
+        return f"coalesce({text}, CAST({value} AS VARCHAR))"  # infinity has no epoch
     parts, each = _parts(kind), f"each_{depth}"
     if kind.id in ("list", "array"):
         return f"list_transform({value}, lambda {each}: {inner(each, parts[0][1])})"

@@ -230,7 +230,7 @@ def test_a_server_without_copy_is_read_and_written_all_the_same(postgres, withou
     assert sorted(tuples(postgres.read("labels"))) == [(1, 0), (2, 0), (3, 1)]
 
 
-def test_a_new_duckdb_file_has_the_format_that_every_1x_opens(tmp_path):
+def test_a_new_duckdb_file_has_the_format_of_1x(tmp_path):
     path = tmp_path / "new.duckdb"
     for _ in range(2):
         write(path, keyed(["a", "b"]))
