@@ -17,14 +17,14 @@ from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import Manifest, read_manifest
 
 _WHERE = "The labels go where the last fit sent them, unless you name another output.\n"
-_LASTING = "It lasts through refreshes and refits, and `streamclust rollback` undoes it.\n"
+_LASTING = "The edit lasts through refreshes and refits, and `rollback` undoes it.\n"
 _RENAME = f"""\
   streamclust rename jobs/orders 3 "Christmas shoppers"
   streamclust rename jobs/orders 3 ""        back to the generated name
-  streamclust rename jobs/orders 3 -- -20%%   a name that starts with a dash
+  streamclust rename jobs/orders 3 -- -20%    a name that starts with a dash
 
-`fit --with name` puts the names in the labels.
-{_LASTING}"""
+{_LASTING}`fit --with name` puts the names in the labels.
+"""
 _MERGE = f"""\
   streamclust merge jobs/orders 2,5
 
