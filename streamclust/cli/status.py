@@ -90,7 +90,10 @@ def _show_search(search: dict[str, Any]) -> None:
     if search["error"]:
         show(f"Error:    {search['error']}")
     strongest = search.get("correlations", ())
-    show(*(f"Found:    {each['equation']}" for each in strongest))
+    for each in strongest:
+        error = each.get("typical_error", "0")  # older folders have no wording
+        off = "" if error == "0" else f", typically off by {error}"
+        show(f"Found:    {each.get('readable', each['equation'])}{off}")
     if rest := search.get("findings", 0) - len(strongest):
         show(f"          and {rest:,} more")
 

@@ -14,6 +14,7 @@ from streamclust.runtime.control import Control
 from streamclust.runtime.names import listing, resolve, suggestion
 from streamclust.runtime.resources import DEFAULT_MEMORY, Resources, processors
 from streamclust.runtime.storage.address import place
+from streamclust.sinks.parts import names_folder
 
 #: The interpreter, the libraries and a few batches take this much before any work is done.
 LEAST_MEMORY = 128_000_000
@@ -128,7 +129,7 @@ class RunOptions:
         if "memory" in given:
             given["memory"] = units.size(given["memory"], "--memory")
         if given.get("output") is not None:
-            given["output"] = str(place(given["output"]))
+            given["output"] = str(place(given["output"])) + "/" * names_folder(given["output"])
         for name in ("max_scans", "threads"):
             if (value := given.get(name)) is not None:
                 given[name] = units.whole_number(value, name, 1)

@@ -18,6 +18,7 @@ from streamclust.encoding.keys import skipped_notice
 from streamclust.encoding.lines import group_lines
 from streamclust.encoding.notation import NumberColumn
 from streamclust.encoding.projection import Projection
+from streamclust.encoding.ranges import with_runs_joined
 from streamclust.encoding.roles import Roles, roles_like
 from streamclust.encoding.screening import HEAD_ROWS
 from streamclust.encoding.shapes import settle_lists
@@ -161,6 +162,9 @@ def _batches(
         skip = source.skip_null_keys or bool(model.settings.get("skip_null_keys"))
         skips: list[int] = []
         tasks: Iterator[Callable[[], _Labelled]]
+        if roles.lines and resources.scheduler is not None:
+            log.warning("Workers share lines only in a fit, so this machine labels them alone.")
+            resources = replace(resources, scheduler=None)
         if resources.scheduler is None:
             reading = _encoded(
                 cursor, roles, known, resources, control, skips if skip else None, settle, warn
@@ -169,11 +173,11 @@ def _batches(
             tasks = (partial(labelled, [part]) for part in encoded)
         else:
             with RowStream(
-                in_parts(cursor, roles), roles, resources.memory, control, skip_null_keys=skip
+                in_parts(cursor), roles, resources.memory, control, skip_null_keys=skip
             ) as stream:
                 settle(stream)
             each = partial(_on_worker, labelled, roles.copy(), known, resources.for_task(), skip)
-            tasks = (partial(each, part) for part in in_parts(cursor, roles).parts())
+            tasks = (partial(each, part) for part in in_parts(cursor).parts())
         done = 0
         for batches, met, skipped in stack.enter_context(workers_at(resources, control)).ordered(
             tasks
@@ -290,7 +294,7 @@ def grouped(
     lines = SpoolReader(DataFiles(resources.scratch), Spool())
     with SpoolWriter(lines.files) as writer:
         for part in stream:
-            writer.add(part)
+            writer.add(with_runs_joined(part))
         lines.spool.segments += writer.drain()
     if lines.segments:
         read = stream.encoder.items()

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from streamclust.db.address import database_location, same_database
 from streamclust.engine.context import Context
+from streamclust.engine.dask.publish import write_parts
 from streamclust.engine.extras import Namer, labels_of
 from streamclust.engine.loop import log
 from streamclust.engine.options import RunOptions
@@ -20,6 +21,7 @@ from streamclust.runtime.resources import Resources
 from streamclust.runtime.storage.address import place
 from streamclust.sinks.base import Sink
 from streamclust.sinks.file import file_sink
+from streamclust.sinks.parts import PartsSink, names_folder
 from streamclust.sources.source import Source
 from streamclust.store.folder import JobFolder
 from streamclust.store.result import ResultReader
@@ -34,8 +36,11 @@ def publish(context: Context, sink: Sink | None, namer: Namer) -> None:
         reader = ResultReader(context.folder, manifest.result)
         for wait in (*_RETRY_SECONDS, None):
             try:
-                labels = labels_of(reader, context.options.with_, namer)
-                write(labels, sink, context.control, reader.rows.spool.rows)
+                if isinstance(sink, PartsSink):
+                    write_parts(context, reader, sink, namer)
+                else:
+                    labels = labels_of(reader, context.options.with_, namer)
+                    write(labels, sink, context.control, reader.rows.spool.rows)
                 break
             except StreamclustError as error:
                 if wait is None or not getattr(error, "transient", False):
@@ -52,7 +57,8 @@ def publish(context: Context, sink: Sink | None, namer: Namer) -> None:
 
 
 def refuse_overwriting(source: Source, output: str) -> None:
-    if source._includes(place(output)):
+    within = [f"{output}part.parquet"] * names_folder(output)
+    if any(source._includes(place(path)) for path in (output, *within)):
         raise InputError(
             f"The output {output} would overwrite the source or become part of it. Nothing was "
             "written; name a file elsewhere."
@@ -72,7 +78,7 @@ def sink_for(
             raise InputError(
                 f"The output {options.output} is a place that the job needs for itself."
             )
-        return file_sink(options.output)
+        return (PartsSink if names_folder(options.output) else file_sink)(options.output)
     if not options.output_table:
         return None
     from streamclust.sinks.table import TableSink

@@ -102,6 +102,8 @@ class SourceRows:
     notices: list[str] = field(default_factory=list)
     #: The rows that were left out for want of a key.
     skipped: int = 0
+    #: What the source's files held, by which a later run knows those that it need not read.
+    stamps: FileRef | None = None
 
 
 @dataclass
@@ -206,6 +208,8 @@ class Bookmark:
     faulty: bool = False
     #: Lines waiting to be grouped into baskets.
     lines: Spool | None = None
+    #: How many more were read, and joined at once to the line before them.
+    lines_joined: int = 0
     #: The finished steps of the method's initialisation, and their results.
     step_names: list[str] = field(default_factory=list)
     steps: FileRef | None = None
@@ -254,7 +258,7 @@ class Run:
 
     @property
     def rows_read(self) -> int:
-        return self.at.lines.rows if self.at.lines else self.new_rows
+        return self.at.lines.rows + self.at.lines_joined if self.at.lines else self.new_rows
 
     @property
     def rows_scanned(self) -> int:
