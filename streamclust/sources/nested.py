@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Set as AbstractSet
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +21,7 @@ def field_paths(schema: pa.Schema) -> dict[str, FieldPath]:
     """The innermost fields by their dotted names, but for those that a column has."""
 
     def below(kind: Any, path: FieldPath) -> Iterator[FieldPath]:
-        while cols.is_list(kind):
+        while cols.is_list(kind) or pa.types.is_map(kind):
             kind = kind.field(0).type
         if not pa.types.is_struct(kind):
             yield from [path][: len(path) > 1]
@@ -49,14 +50,23 @@ def fields_named(schema: pa.Schema, names: set[str]) -> dict[str, FieldPath]:
     return {name: path for name, path in field_paths(schema).items() if name.casefold() in names}
 
 
+def wants_records(column: str, named: AbstractSet[str], *, is_list: bool) -> bool:
+    """Whether a source that gives a column of records as text should keep them as they are.
+
+    A list of such texts is used only where an option names it, so otherwise nothing is lost.
+    """
+    name = column.strip().casefold()
+    return any(each.startswith(f"{name}.") for each in named) or (is_list and name not in named)
+
+
 def picked(array: Any, path: Sequence[str]) -> Any:
     """A field's values in each row. All the lists on the way to it become one."""
+    if pa.types.is_map(array.type):
+        array = array.cast(pa.list_(array.type.field(0)))
     if not cols.is_list(array.type):
         if not path:
             return cols.convert(array, cols.plain(array.type))
         return picked(pc.struct_field(array, [array.type.get_field_index(path[0])]), path[1:])
-    if pa.types.is_map(array.type):
-        array = array.cast(pa.list_(array.type.field(0)))
     ends, values = _ends(array), picked(array.flatten(), path)
     if cols.is_list(values.type):
         ends, values = _ends(values)[ends], values.flatten()

@@ -69,9 +69,11 @@ def test_a_wait_for_a_locked_table_is_ended_on_the_server_too(server):
 )
 def test_other_sources_are_left_to_open_and_then_closed(data, step, monkeypatch):
     class Slow:
-        def __init__(self, *_):
+        def __init__(self, *_, **__):
             begun.set()
             may_end.wait()
+
+        schema = None
 
         def close(self):
             closed.set()

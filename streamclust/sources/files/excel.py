@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from streamclust.errors import InputError
@@ -26,7 +26,7 @@ from streamclust.sources.files.text.cursor import TextCursor
 from streamclust.sources.files.text.header import table_layout
 from streamclust.sources.files.text.notices import Notices
 from streamclust.sources.files.text.options import TextOptions
-from streamclust.sources.files.text.sample import Sample
+from streamclust.sources.files.text.sample import MOST_TITLE_LINES, Sample
 from streamclust.sources.files.xlsx import Package
 from streamclust.sources.scalars import kind_of, text_of, type_for
 
@@ -145,6 +145,8 @@ def _chosen(book: Any, package: Package | None, wanted: str | None, file: File) 
 
 def _written(cells: Any, delimiter: str, sheet: _Sheet) -> Iterator[bytes]:
     rows, done, line = _rows(cells), 0, 1
+    top = list(islice(rows, MOST_TITLE_LINES))
+    rows = chain(_with_short_titles(top), rows)
     # The top rows go one by one, since it is not yet known which of them are data.
     while chunk := list(islice(rows, 1 if done < _TOP_ROWS else 1 + _CHUNK_CELLS // cells.width)):
         columns = []
@@ -157,6 +159,14 @@ def _written(cells: Any, delimiter: str, sheet: _Sheet) -> Iterator[bytes]:
         data = text.getvalue().encode()
         done, line = done + len(chunk), line + data.count(b"\n")
         yield data
+
+
+def _with_short_titles(top: list[list[Any]]) -> list[list[Any]]:
+    """Rows above a blank one that all end before the table does are as short as a title in text."""
+    ends = [max((at for at, cell in enumerate(row, 1) if cell != ""), default=0) for row in top]
+    starts = (at for at in range(1, len(top)) if not ends[at - 1] and max(ends[:at]) < ends[at])
+    start = max(starts, default=0)
+    return [row[: end or 1] for row, end in zip(top[:start], ends, strict=False)] + top[start:]
 
 
 def _rows(cells: Any) -> Iterator[list[Any]]:

@@ -93,10 +93,6 @@ def content_of(path: Path, *, baskets: bool = False) -> Content:
     return Content(found or ("blank" if is_blank else "text"), is_compressed)
 
 
-def format_of(path: Path) -> Literal["parquet", "text"]:
-    return "text" if content_of(path).format in ("text", "blank", "ARFF", "SPMF") else "parquet"
-
-
 def refuse_foreign(path: Path, head: bytes) -> None:
     for pattern, (what, remedy) in _FOREIGN:
         if re.match(pattern, head, re.DOTALL):

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamclust.sources.memory.objects import text_of
-from streamclust.sources.nested import field_paths
+from streamclust.sources.nested import field_paths, wants_records
 
 _MOST_KEYS, _ROWS_SEEN = 200, 1_000
 _LISTS = (list, tuple, np.ndarray)
@@ -19,11 +19,9 @@ def records_column(name: str, values: Sequence[Any], named: AbstractSet[str]) ->
 
     `named` holds the columns and fields that options name, in folded case.
     """
-    name = name.strip().casefold()
     first = next(filter(_is_filled, values[:_ROWS_SEEN]), None)
     is_listed = isinstance(first, _LISTS) and isinstance(first[0], Mapping)
-    is_wanted = any(each.startswith(f"{name}.") for each in named)
-    if not (is_wanted or (is_listed and name not in named)):
+    if not wants_records(name, named, is_list=is_listed):
         return None
     try:
         keys: set[Any] = set()

@@ -55,7 +55,7 @@ class TestExcel(Written):
 class TestParquetInZip(Written):
     @staticmethod
     def write(table):
-        return to.zipped({"b.parquet": to.parquet(table[10:]), "a": to.parquet(table[:10])})
+        return to.zipped({"b.parquet": to.parquet(table[10:]), "a.parquet": to.parquet(table[:10])})
 
 
 @pytest.mark.parametrize("packer", ["bzip2", "xz", "zstd", "zip"])

@@ -73,8 +73,8 @@ def test_the_options_of_text_apply(save):
     path = save(to.workbook([["tea", 1], ["saw", None], ["tea", 2]]))
     assert to.read(path, no_header=True) == {"c0": ["tea", "saw", "tea"], "c1": [1, None, 2]}
     assert to.read(path, baskets=True) == {"items": [["tea", "1"], ["saw"], ["tea", "2"]]}
-    path = save(to.workbook([["Own", None], ["Kettle", "Saw"], ["y", "n"]]))
-    assert [*to.read(path, header_rows=2)] == ["Own - Kettle", "Own - Saw"]
+    path = save(to.workbook([["id", "Own", None], [None, "Kettle", "Saw"], [1, "y", "n"]]))
+    assert [*to.read(path, header_rows=2)] == ["id", "Own - Kettle", "Own - Saw"]
     path = save(to.workbook([["tea;milk"], ["saw;tea"]]))
     assert to.read(path, baskets=True, delimiter=";")["items"] == [["tea", "milk"], ["saw", "tea"]]
 
@@ -142,13 +142,14 @@ def test_the_old_binary_format(save):
         to.read(save(data.getvalue()[:1_500]))
 
 
-def test_a_sheet_that_cannot_fit_is_refused_unread(save, tmp_path):
+def test_a_sheet_that_cannot_fit_is_refused_unread(save, tmp_path, monkeypatch):
     def far(book):
         book.worksheets()[0].write("XFD1048576", 1)
 
     with pytest.raises(sc.InputError, match="spans too many cells"):
         to.read(save(to.workbook([["a"], [1]], change=far)))
-    path = save(to.zipped({"xl/sharedStrings.xml": bytes(70_000_000)}))
+    monkeypatch.setattr("streamclust.sources.files.xlsx._BYTES_HELD", 100_000)
+    path = save(to.workbook([["a"], [1]]))
     with pytest.raises(sc.MemoryBudgetError, match="held whole"):
         sc.Job(tmp_path / "job", path, memory="128MB").run()
 

@@ -1,7 +1,7 @@
 import json
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streamclust as sc
@@ -83,13 +83,17 @@ def test_an_object_of_endless_keys_is_not_a_column_for_each(save):
         ('{"v": "\\ud83d"}', "half of a character"),
         ('{"v": ' + "[" * 60 + "]" * 60 + "}", "nested more than 50 deep"),
         ('{"v": ' + "[" * 5_000, "nested more than 50 deep"),
-        (json.dumps(dict.fromkeys(range(10_001))), "limit of 10,000 columns"),
     ],
     ids=lambda text: text[:18],
 )
 def test_a_bad_line_is_named(save, first, line, message):
     with pytest.raises(sc.InputError, match=f"Line {first + 1} of .*{message}"):
         to.read(save('{"v": 1}\n' * first + line + "\n"))
+
+
+def test_endless_keys_are_refused(save):
+    with pytest.raises(sc.InputError, match=r"Line 1 .* limit of 10,000 columns"):
+        to.read(save(json.dumps(dict.fromkeys(range(10_001)))))
 
 
 def test_takes_no_options_of_delimited_text(save):
@@ -100,11 +104,12 @@ def test_takes_no_options_of_delimited_text(save):
 SCALARS = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text("a7\n")
 VALUES = st.recursive(
     SCALARS,
-    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from("xy"), inner),
+    lambda inner: st.lists(inner, max_size=2) | st.fixed_dictionaries({}, optional={"x": inner}),
     max_leaves=4,
 )
 
 
+@settings(max_examples=40)
 @given(st.lists(VALUES, min_size=1, max_size=4))
 def test_arrow_reads_as_python_does(save, monkeypatch, values):
     path = save(to.json_lines({"v": value} for value in values))

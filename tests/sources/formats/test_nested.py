@@ -62,7 +62,7 @@ def test_inspect_shows_the_items():
     for source in (TABLE, sc.Source(TABLE, item="lines")):
         found = sc.inspect(source)
         assert found.source.item == "lines.sku"
-        assert sorted(found.rows[0]["items"]) == sorted(line["sku"] for line in ROWS[0]["lines"])
+        assert {*found.rows[0]["items"]} == {line["sku"] for line in ROWS[0]["lines"]}
 
 
 def test_nulls_and_lists_at_any_depth():

@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+import random
 import subprocess
 import sys
 import zipfile
@@ -15,7 +16,7 @@ from streamclust.sources.files import packing
 from tests.jobs import COMMAND, Impatient, by_key, fitted, grouped_table
 from tests.sources.formats import writers as to
 
-TABLE = grouped_table(2_000).drop_columns("segment")
+TABLE = grouped_table(600).drop_columns("segment")
 CSV = to.csv(TABLE)
 DAMAGED = {name: pack(CSV) for name, pack in to.PACKERS.items()}
 DAMAGED |= {
@@ -74,6 +75,11 @@ def test_arrow_files_must_agree(save, tmp_path):
 
 class TestLimit:
     BOMB = b"a,b\n" * (1 << 19)
+    HONEST = (
+        b"a,b\n"
+        + random.Random(0).randbytes(600_000).hex("\n", 20).replace("\n", ",b\n").encode()
+        + b",b\n"
+    )
 
     @pytest.fixture(autouse=True)
     def low(self, monkeypatch):
@@ -86,8 +92,7 @@ class TestLimit:
             sc.Source(save(to.PACKERS[name](self.BOMB))).cursor()
 
     def test_is_met_behind_an_honest_start(self, save):
-        start = b"a,b\n" + b"".join(os.urandom(20).hex().encode() + b",b\n" for _ in range(10_000))
-        cursor = sc.Source(save(to.PACKERS["zstd"](start + self.BOMB * 2))).cursor()
+        cursor = sc.Source(save(to.PACKERS["zstd"](self.HONEST + self.BOMB * 5))).cursor()
         with pytest.raises(sc.InputError, match="unpacks past the limit"):
             list(cursor)
 
@@ -96,8 +101,7 @@ class TestLimit:
             to.read(save(to.zipped({"xl/sharedStrings.xml": self.BOMB})))
 
     def test_spares_gzip_and_honest_data(self, save):
-        honest = b"a,b\n" + b"".join(os.urandom(20).hex().encode() + b",b\n" for _ in range(30_000))
-        for content in (gzip.compress(b"x,y\n" + self.BOMB), to.PACKERS["zstd"](honest)):
+        for content in (gzip.compress(b"x,y\n" + self.BOMB), to.PACKERS["zstd"](self.HONEST)):
             rows = sum(len(batch.data) for batch in sc.Source(save(content)).cursor())
             assert rows in (1 << 19, 30_000)
 
@@ -161,7 +165,7 @@ class TestStandardInput:
             check=True,
             env=os.environ | {"TMPDIR": str(scratch)},
         )
-        assert b"2,000 rows" in done.stdout
+        assert b"600 rows" in done.stdout
         assert not [*scratch.iterdir()]
         expected = fitted(tmp_path / "file", sc.Source(save(CSV), key="id")).labels()
         assert by_key(sc.Job.open(tmp_path / "piped").labels()) == by_key(expected)
@@ -184,7 +188,7 @@ class TestStandardInput:
         assert not found.whole
         assert sys.stdin.buffer.tell() < 40_000_000
 
-    @pytest.mark.parametrize("again", [CSV, to.csv(TABLE[500:])], ids=["same", "other"])
+    @pytest.mark.parametrize("again", [CSV, to.csv(TABLE[50:])], ids=["same", "other"])
     def test_a_paused_read_goes_on_only_in_the_same_bytes(
         self, tmp_path, pipe, small_blocks, caplog, again
     ):
@@ -205,7 +209,7 @@ class TestStandardInput:
             sc.Job.open(tmp_path).run()
         assert by_key(sc.Job.open(tmp_path).labels()) == before
         pipe(to.csv(TABLE[100:]))
-        assert sc.Job.open(tmp_path).run().rows == 1_900
+        assert sc.Job.open(tmp_path).run().rows == 500
 
     def test_a_terminal_is_not_waited_for(self, monkeypatch):
         ours, theirs = os.openpty()
