@@ -6,6 +6,7 @@ from functools import partial
 import pyarrow as pa
 
 from streamclust.engine.context import Context
+from streamclust.engine.extras import with_extras
 from streamclust.runtime.control import Control
 from streamclust.sinks.base import Sink
 from streamclust.sources.cursor import Cursor
@@ -32,4 +33,5 @@ def rehearse_with_spool(context: Context) -> None:
 
 def _rehearse_with(context: Context, key: pa.Schema) -> None:
     if context.sink is not None:
-        rehearse(context.sink, key.append(pa.field("cluster", pa.int32())), context.control)
+        labels = key.append(pa.field("cluster", pa.int32()))
+        rehearse(context.sink, with_extras(labels, context.options.with_), context.control)
