@@ -1,4 +1,4 @@
-"""A shop's order lines, for the demo: `python -m bench.shop FILE.duckdb [ORDERS]`."""
+"""A shop's order lines, as a .duckdb or .csv file: `python -m bench.shop FILE [ORDERS]`."""
 
 import sys
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import duckdb
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 
 #: Why people come to the shop, how often, and what they buy then, likeliest first.
 MISSIONS = {
@@ -55,14 +56,22 @@ def order_lines(orders: int, seed: int = 0) -> pa.Table:
         "product": pa.array(products).take(product),
         "quantity": rng.geometric(0.6, len(order)).astype(np.int16),
     }
-    return pa.table(lines).take(rng.permutation(len(order)))
+    shuffled = rng.permutation(len(order))
+    dearness = np.repeat([*rng.uniform(1.5, 7, len(ranges)), 1.5], [*sizes, len(STAPLES)])
+    lines["price"] = (dearness * rng.uniform(0.5, 1.5, len(products))).round(2)[product]
+    online = rng.random(orders)[order] < rng.uniform(0.05, 0.7, len(ranges))[mission]
+    lines["channel"] = pa.array(["store", "online"]).take(online.astype(np.int8))
+    return pa.table(lines).take(shuffled)
 
 
 def main(path: str, orders: str = "500000") -> None:
     lines = order_lines(int(orders))
-    with duckdb.connect(Path(path)) as connection:
-        connection.register("generated", lines)
-        connection.execute("CREATE OR REPLACE TABLE order_lines AS FROM generated")
+    if path.endswith(".csv"):
+        pyarrow.csv.write_csv(lines.sort_by("order_id"), path)
+    else:
+        with duckdb.connect(Path(path)) as connection:
+            connection.register("generated", lines)
+            connection.execute("CREATE OR REPLACE TABLE order_lines AS FROM generated")
     print(f"Wrote {len(lines):,} lines of {int(orders):,} orders to {path}.")
 
 

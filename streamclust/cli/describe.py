@@ -102,12 +102,11 @@ def _chosen(description: "Description", wanted: list[str]) -> list["Cluster"]:
 
 
 def _show_overview(description: "Description", clusters: list["Cluster"]) -> None:
+    from streamclust.explain.naming import shortened
+
     show(f"{description._headline}. {description.summary}.", *description._remarks)
     show(*(f"Warning: {warning}" for warning in description._all_warnings))
-    rows = [
-        [str(c.cluster), f"{c.n:,}", percent(c.share), clipped(visible(c.name), 72)]
-        for c in clusters
-    ]
+    rows = [[str(c.cluster), f"{c.n:,}", percent(c.share), shortened(c.name, 76)] for c in clusters]
     if rest := len(description.clusters) - len(clusters):
         n = sum(c.n for c in description.clusters) - sum(c.n for c in clusters)
         share = 1 - sum(c.share for c in clusters)
@@ -124,7 +123,7 @@ def _show_block(block: "Block") -> None:
 def _show_cluster(
     c: "Cluster", themes: "list[Theme] | None", typical: list["Example"], top: int
 ) -> None:
-    show("", f"Cluster {c.cluster}: {clipped(visible(c.name), 160)}")
+    show("", f"Cluster {c.cluster}: {clipped(visible(c.name), 300)}")
     features = f"; N {c.n:,}, S {c.s:,}, W {c.w:,}" if c.w else ""
     show(f"  {plural(c.n, 'row')} ({percent(c.share)}){features}")
     if agreed := [f"{name} {percent(share, 0)}" for name, (_, share) in c._agreed.items()]:

@@ -74,8 +74,6 @@ class Account:
     odd: list[OddRow] | None = None
     tree: list[Merge] | None = None
     _stability: dict[int, float] | None = None
-    #: Those of the warnings that only say how the rows were read.
-    _notices: list[str] = field(default_factory=list)
     _profiles: Profiles = field(kw_only=True)
 
     @property
@@ -231,7 +229,6 @@ def _described(reader: ResultReader, typical: int | None) -> Account:
         _scans=clusters.scans,
         _converged=clusters.converged,
         _error=manifest.error,
-        _notices=result.read.notices,
         _history=[
             run for run in manifest.history if run["state"] == "done" and manifest.result == result
         ],

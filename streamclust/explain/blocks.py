@@ -7,13 +7,14 @@ from streamclust.explain.account import Account
 from streamclust.explain.clusters import Cluster
 from streamclust.explain.compare import Comparison
 from streamclust.explain.examples import key_text
+from streamclust.explain.naming import shortened
 from streamclust.explain.odd import OddRow
 from streamclust.explain.stability import word
 from streamclust.explain.tree import Merge
 from streamclust.explain.worth import FEW_VALUES, Table
 from streamclust.runtime.text import clipped, listed, percent, visible
 
-_NAME = 36
+_NAME = 40
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Block:
 
 def blocks_of(account: Account, clusters: Sequence[Cluster], steps: int | None) -> list[Block]:
     """For these clusters, and of the tree the last so many `steps`."""
-    names: dict[int | None, str] = {c.cluster: clipped(visible(c.name), _NAME) for c in clusters}
+    names: dict[int | None, str] = {c.cluster: shortened(c.name, _NAME) for c in clusters}
     names |= {-1: "(no cluster)"} if account.unclustered else {}
     found = [_stability(clusters, names)] if account._stability is not None else []
     found += [_comparison(account._classes, names)] if account._classes else []
@@ -75,7 +76,7 @@ def _tree(tree: list[Merge], steps: int | None) -> Block:
         return listed([str(number) for number in numbers], 32)
 
     rows = [
-        [str(len(tree) - j), side(step.left), side(step.right), f"{step.rows:,}", kept(step)]
+        [str(len(tree) - j), side(step.left), side(step.right), f"{step.rows:,}", _kept(step)]
         for j, step in enumerate(tree)
     ]
     note = "The most alike merge first. Kept is what is left of the differences between clusters."
@@ -84,7 +85,7 @@ def _tree(tree: list[Merge], steps: int | None) -> Block:
     return Block("Tree:", notes, header, rows[-(steps or 0) :], "><<>>")
 
 
-def kept(step: Merge) -> str:
+def _kept(step: Merge) -> str:
     return percent(round(step.kept, 9), 0)
 
 

@@ -241,9 +241,6 @@ class Cluster:
             for each in self._traits[: max(3, self._parts)]
         )
 
-    def _telling(self, top: int) -> list[tuple[float, Item | ColumnMean]]:
-        return [(each.score, each.of) for each in self._traits[:top]]
-
     @cached_property
     def _agreed(self) -> dict[str, tuple[str | None, float]]:
         """The columns of `subspace` that most rows do agree on: the value, or None, and its share.

@@ -13,7 +13,7 @@ from streamclust.methods.shared.unlike import adjusted_mutual_information
 from streamclust.runtime.text import clipped, listed, percent, visible
 from streamclust.runtime.units import plural
 
-#: Numbers with more values, most of whose rows have not their cluster's commonest, are no classes.
+#: Numbers with more values are taken for amounts, unless they follow the clusters as classes do.
 _MOST_CLASSES = 30
 #: Purity is worth telling if it removes this share of the errors of always naming one value.
 _GAIN = 0.05
@@ -76,8 +76,8 @@ class Comparison:
 
     @property
     def _scattered(self) -> bool:
-        """Whether a list of each cluster's commonest values would miss most of its rows."""
-        return len(self.values) > _MOST_CLASSES and self.purity < 0.5
+        """Whether it has many values, of which the clusters tell little."""
+        return len(self.values) > _MOST_CLASSES and self.purity < (1 + self.baseline) / 2
 
     @property
     def _verdict(self) -> str:

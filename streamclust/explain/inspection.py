@@ -76,7 +76,9 @@ class Inspection:
             return None
         name = source.table or Path(location).name.partition("?")[0].partition(".")[0]
         job = "".join(each for each in name if each.isalnum() or each in "-_") or "first"
-        if source._is_path and "://" not in (typed := os.fspath(source.data)):
+        if location == "-":
+            job = "first"
+        elif source._is_path and "://" not in (typed := os.fspath(source.data)):
             location = os.path.expanduser(f"./{typed}" if typed[0] == "-" else typed)  # noqa: PTH111
         return shell_line(["streamclust", "fit", location, *self.suggested, "--job", f"jobs/{job}"])
 

@@ -1,5 +1,6 @@
 """Short names for clusters, which are true of their rows and differ wherever the clusters do."""
 
+import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -8,7 +9,7 @@ import numpy as np
 
 from streamclust.explain.clusters import Cluster, ColumnMean, Trait
 from streamclust.explain.traits import traits_of, with_digests
-from streamclust.runtime.text import clipped, percent, width
+from streamclust.runtime.text import clipped, percent, visible, width
 
 _PARTS = 3
 _MOST_PARTS = 6
@@ -30,7 +31,7 @@ def named(clusters: Sequence[Cluster], given: Mapping[int, str]) -> list[Cluster
     for twins in _twins(frozenset(map(_word, own)) for own in parts):
         for j in twins if clusters[0].columns else ():
             exact.add(j)
-            parts[j] = traits[j][:_PARTS] or [Trait(m, 0) for m in clusters[j].columns[:_PARTS]]
+            parts[j] = (traits[j] or _means(clusters[j]))[:_PARTS]
 
     def words(j: int, most: int | None = None) -> list[str]:
         return [_word(part, most, exact=j in exact) for part in parts[j]]
@@ -51,22 +52,30 @@ def named(clusters: Sequence[Cluster], given: Mapping[int, str]) -> list[Cluster
     for cluster, name, own, rest in zip(clusters, names, parts, traits, strict=True):
         plain = "near the overall means" if cluster.columns else f"cluster {cluster.cluster}"
         name = given.get(cluster.cluster, name or plain)
-        every = tuple(dict.fromkeys(own + rest))
+        every = tuple(dict.fromkeys(own + rest or _means(cluster)))
         found.append(replace(cluster, name=name, _traits=every, _parts=len(own)))
     return found
 
 
-def names_of(clusters: Sequence[Cluster]) -> list[str]:
-    found = named(clusters, {})
-    for cluster, each in zip(clusters, found, strict=True):
-        vars(cluster).update(_traits=each._traits, _digests=each._digests)
-    return [each.name for each in found]
+def shortened(name: str, most: int) -> str:
+    """Cut at the end: with its middle gone, a name could give one item the share of another."""
+    name = visible(name)
+    if width(name) <= most:
+        return name
+    head = name[: most - 1]
+    while width(head) >= most:
+        head = head[:-1]
+    return re.sub(r"[ ,]*(\([<>\d%]*)?$", "…", head, count=1)
 
 
 def _common(cluster: Cluster) -> list[Trait]:
     """For a cluster that nothing sets apart, as when it is the only one."""
     places = np.argsort(-cluster._counts, kind="stable")[: 0 if cluster.columns else _PARTS]
     return cluster._as_traits(places, cluster._counts[places] / cluster.n)
+
+
+def _means(cluster: Cluster) -> list[Trait]:
+    return [Trait(mean, 0) for mean in cluster.columns[:_PARTS] if mean.mean == mean.mean]
 
 
 def _parts(traits: list[Trait]) -> list[Trait]:

@@ -8,7 +8,8 @@ from streamclust.engine.care.findings import Findings
 from streamclust.explain.account import Account
 from streamclust.explain.blocks import blocks_of
 from streamclust.explain.clusters import Cluster
-from streamclust.runtime.text import clipped, listed, percent, visible
+from streamclust.explain.naming import shortened
+from streamclust.runtime.text import listed, percent, visible
 from streamclust.runtime.units import plural
 
 _MOST_ROWS = 25
@@ -18,7 +19,7 @@ def account_html(account: Account, title: str = "") -> str:
     clusters, crossed = account._largest(_MOST_ROWS), account._classes
     header = ["cluster", "name", "rows", "share", "most telling"]
     rows = [
-        [str(c.cluster), clipped(c.name, 90), f"{c.n:,}", percent(c.share), _telling(c)]
+        [str(c.cluster), shortened(c.name, 90), f"{c.n:,}", percent(c.share), _telling(c)]
         for c in clusters
     ]
     if crossed:

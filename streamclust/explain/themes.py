@@ -17,7 +17,7 @@ from streamclust.explain.clusters import Cluster
 _ITEMS = 20_000
 _THEMES = 4
 #: A theme is in the names of this many items, and this much commoner in the cluster than overall.
-_FEWEST_NAMES, _LEAST_LIFT = 4, 1.5
+_FEWEST_NAMES, _LEAST_LIFT = 4, 1.4
 _LEAST_SHARE, _FEWEST_HELD = 0.01, 20
 _WORD = re.compile(r"\b[^\W\d_]{3,}\b")
 _FILLERS = frozenset(("and", "the", "with", "for", "from"))

@@ -13,13 +13,15 @@ from streamclust.runtime.units import plural
 FEW_VALUES = 8
 #: The fewest rows whose rate is shown as one that sets a cluster apart.
 _FEWEST_ROWS = 5
+#: A value that is not above its usual rate is shown only if it has this rate.
+_COMMON = 0.1
 
 _OVER_LINES = {
     "sum": "the sum over its lines",
     "min": "the least among its lines",
     "max": "the greatest among its lines",
     "avg": "the mean of its lines",
-    "distinct": "how many different values its lines have",
+    "distinct": "the number of different values among its lines",
 }
 
 
@@ -78,7 +80,9 @@ class Profile:
         enough = [value for value, rate in rates.items() if rate * self.count >= _FEWEST_ROWS]
         above = sorted(enough, key=lambda value: usual[value] - rates[value])[:most]
         above = [value for value in above if rates[value] > 1.25 * usual[value]]
-        chosen = [*dict.fromkeys([*list(rates)[:1], *above, *rates])][:most]
+        common = [value for value in list(rates)[:most] if rates[value] >= _COMMON]
+        above = [value for value in above if rates[value] >= _COMMON / 5]
+        chosen = [*dict.fromkeys([*list(rates)[:1], *above, *common])][:most]
         return [value for value in rates if value in chosen and rates[value]]
 
 

@@ -117,3 +117,21 @@ def test_mushroom(cli, tmp_path, public_data):
     assert len({c.name for c in described.clusters}) == len(described.clusters) == 23
     assert "purity 99.6%" in cli("describe", job.path, "--compare", "type").out
     assert "proves little" in cli("describe", job.path, "--compare", "odor").out
+
+
+def test_a_price_is_summed_and_a_base_rate_is_not_called_purity(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    more = {"price": rng.integers(355, size=500) / 4, "land": ["UK"] * 450 + ["FR"] * 50}
+    more["class"] = TABLE["segment"].to_numpy() * 100 + (rng.random(500) < 0.1) * (
+        np.arange(500) % 20
+    )
+    path = parquet(tmp_path / "b.parquet", pa.table({"items": TABLE["items"], **more}))
+    job = fitted(tmp_path / "job", sc.Source(path, item="items"), sc.MinCEntropy(clusters=4))
+    price, land, classes = (cli("describe", job.path, "--compare", name).out for name in more)
+    assert ("Profile of price" in price, "purity" in price + land) == (True, False)
+    assert "90.0% of all rows are UK" in land
+    assert ("purity" in classes, "Profile" in classes) == (True, False)
+    found = cli("describe", job.path, "--compare", "price", "--json").json
+    assert sum(each["count"] for each in found["comparison"]["counts"]) == 500
+    assert sum(each["sum"] for each in found["profile"]) == more["price"].sum()
+    assert job.describe(compare="land").comparison.baseline == 0.9

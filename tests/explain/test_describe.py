@@ -97,6 +97,30 @@ def test_a_saved_model_has_the_profiles_and_no_rows(cli, job, tmp_path):
     saved, whole = (cli("describe", path, "--json").json for path in (tmp_path / "m", job.path))
     assert saved["clusters"] == [c | {"typical": []} for c in whole["clusters"]]
     assert "no rows to --compare" in cli("describe", tmp_path / "m", "--compare", "x").err
+    assert "no rows for --stability" in cli("describe", tmp_path / "m", "--stability").err
+    saved, whole = (cli("describe", p, "--tree", "--json").json for p in (tmp_path / "m", job.path))
+    assert saved["tree"] == whole["tree"] != []
+
+
+def test_stability_odd_rows_and_the_tree_come_in_every_form(cli, job):
+    flags = ("--stability", "--odd", 4, "--tree", "--profile", "segment")
+    described = job.describe(stability=True, odd=4, tree=True, profile="segment")
+    found = cli("describe", job.path, *flags, "--json").json
+    assert found == described.to_dict() == pickle.loads(pickle.dumps(described)).to_dict()
+    stability = [c["stability"] for c in found["clusters"]]
+    assert stability == described.to_arrow()["stability"].to_pylist()
+    assert described.to_arrow("odd").to_pylist() == found["odd"]
+    assert described.to_arrow("tree").drop_columns("cluster").to_pylist() == found["tree"]
+    assert (len(found["odd"]), len(found["tree"])) == (4, len(stability) - 1)
+    text = cli("describe", job.path, *flags).out
+    assert f"{stability[0]:.2f}  " in text
+    assert found["odd"][0]["reasons"][0] in text
+
+    plain = job.describe()
+    assert not {"odd", "tree", "profile"} & plain.to_dict().keys()
+    assert "stability" not in plain.to_arrow().column_names
+    with pytest.raises(sc.InputError, match=r"describe\(odd=N\)"):
+        plain.to_arrow("odd")
 
 
 def test_arrow_tables(job):
@@ -177,6 +201,7 @@ def test_text_stays_short_with_a_thousand_clusters(cli, tmp_path):
     [
         (["--top", 0], "--top must be"),
         (["--typical", -1], "--typical must be"),
+        (["--odd", -1], "--odd must be"),
         (["--cluster", 99], "no cluster 99"),
         (["--source", "x.csv"], "without --compare"),
     ],

@@ -73,3 +73,34 @@ def test_correlations_display_their_equations():
     page = Page(found._repr_html_())
     page.assert_inert()
     assert found[0].equation in page.texts
+
+
+def test_one_call_offers_all_that_a_job_does(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr("streamclust.store.packed._MOST_IN_MEMORY", 100)
+    frame = grouped_table(300).to_pandas().drop(columns="id")
+    method = sc.MinCEntropy(clusters=3, starts=1)
+    result = sc.cluster(frame, method, exclude="segment", with_="name")
+    frame["cluster"] = before = result.labels
+    result.rename(2, "<img src=x>")
+    assert result.merge(2, 0) is result
+    assert (result.labels == np.where(before == 0, 2, before)).all()
+    assert result.to_arrow()["name"].to_pylist().count("<img src=x>") == (before != 1).sum()
+    assert set(result.model.predict(frame).read_all()["cluster"].to_pylist()) == {1, 2}
+
+    found = result.describe(profile="segment", stability=True, odd=2, tree=True)
+    sums = frame.groupby(result.labels)["segment"].sum()
+    assert {each.cluster: each.sum for each in found.profile} == sums.to_dict()
+    assert all(cluster.stability > 0.9 for cluster in found.clusters)
+    assert not list(tmp_path.iterdir())
+    page = Page(found._repr_html_())
+    page.assert_inert()
+    assert {"Stability:", "Profile of segment:", "Tree:", "<img src=x>"} <= set(page.texts)
+
+
+def test_a_pickled_result_reports_but_has_no_rows(tmp_path):
+    result = pickle.loads(pickle.dumps(sc.cluster([["tea"], ["saw"]] * 5, sc.Clope(2))))
+    result.report(tmp_path / "r.html", title="Kept", tree=True)
+    assert {"Kept", "With fewer segments"} <= set(Page((tmp_path / "r.html").read_text()).texts)
+    with pytest.raises(sc.InputError, match="was pickled"):
+        result.rename(0, "Tea")

@@ -7,16 +7,20 @@ import pyarrow as pa
 import pytest
 
 import streamclust as sc
-from streamclust.explain.report.canvas import drawing
-from streamclust.explain.report.charts import comparison_map
+from streamclust.explain.report.grids import class_grid
 from tests.explain.samples import HOSTILE, HOSTILE_COLUMN, Page, blobs, hostile_table
 from tests.jobs import fitted, folder_bytes, grouped_table, keyed_baskets, parquet
+
+TITLE = "</title></h1><script>alert(3)</script> & {{ 7*7 }}"
 
 
 def hostile(folder):
     path = parquet(folder / "h.parquet", hostile_table())
-    fitted(folder / "job", sc.Source(path, key="<b>", exclude=HOSTILE_COLUMN), sc.Clope())
-    return ["--compare", HOSTILE_COLUMN]
+    job = fitted(folder / "job", sc.Source(path, key="<b>", exclude=HOSTILE_COLUMN), sc.Clope())
+    for number, text in enumerate(list(HOSTILE)[:2]):
+        job.rename(number, text)
+    shown = ["--profile", f"a,{HOSTILE_COLUMN}", "--odd", 3, "--tree", "--title", TITLE]
+    return ["--compare", HOSTILE_COLUMN, *shown]
 
 
 def nights(folder):
@@ -24,12 +28,15 @@ def nights(folder):
         path = parquet(folder / "b.parquet", keyed_baskets(rows, segments=segments))
         source = sc.Source(path, key="id", item="items")
         fitted(folder / "job", source, sc.MinCEntropy(max_clusters=6, starts=1))
+    sc.Job.open(folder / "job").merge(0, 1)
+    return ["--no-stability"]
 
 
 def forward(folder):
     table = grouped_table(150).drop_columns(["id", "segment"])
     names = [*list(HOSTILE), *table.column_names[len(HOSTILE) :]]
     fitted(folder / "job", table.rename_columns(names), sc.ForwardSearch(starts=30))
+    return ["--no-stability"]
 
 
 def numeric(folder):
@@ -45,10 +52,10 @@ def care(folder):
 
 #: How to make each kind of job, and words from the charts that its report must have.
 KINDS = {
-    hostile: ["sizes", "items by", "compared", "subspaces", "repulsion", "objective", "Histogram"],
+    hostile: ["repulsion", "objective", "Histogram"],
     nights: ["choice of clusters", "in each run"],
     forward: ["Minimum-distance", "row's distance", "Entry plot", "group's items"],
-    numeric: ["column means"],
+    numeric: ["objective"],
     care: ["Scatter plot"],
 }
 
@@ -91,9 +98,63 @@ def test_a_browser_draws_every_chart_offline(browser, cli, tmp_path, make):
         assert policy.startswith("default-src 'none'")
         if make is hostile:
             for text in HOSTILE.values():
-                assert f"a={text}" in page.locator("td").all_text_contents()
-                drawn = page.locator("svg text").all_text_contents()
-                assert any(each.startswith(f"a={text}"[:24]) for each in drawn)
+                assert f"a={text}" in page.locator(".segment td bdi").all_text_contents()
+            names = page.locator(".segment h2 bdi").all_text_contents()
+            assert set(list(HOSTILE)[:2]) < set(names)
+            assert page.title() == page.inner_text("h1") == TITLE
+
+
+@pytest.fixture(scope="module")
+def handed_on(tmp_path_factory):
+    """The larger a segment, the less its orders are worth. The others are cut from noise."""
+    rng = np.random.default_rng(0)
+    noise = [[f"n{j}" for j in rng.choice(30, 3)] for _ in range(200)]
+    baskets = [["tea", "jam"]] * 400 + [["saw", "glue"]] * 300 + noise
+    table = pa.table({"items": baskets, "paid": np.repeat([1.5, 20.5, 300.5], [400, 300, 200])})
+    result = sc.cluster(table, sc.MinCEntropy(clusters=6, starts=1), item="items")
+    result.rename(result.labels[0], "Tea time").rename(result.labels[400], "Carpenters")
+    path = tmp_path_factory.mktemp("report") / "r.html"
+    result.report(path, title="Our shop", profile="paid")
+    return path
+
+
+def test_it_sorts_and_filters_offline(browser, handed_on):
+    def visible(selector):
+        return [each.inner_text() for each in page.locator(selector).all() if each.is_visible()]
+
+    with browser.new_page() as page:
+        page.set_default_timeout(0)
+        page.goto(handed_on.as_uri())
+        assert visible(".segment h2 bdi")[:2] == ["Tea time", "Carpenters"]
+        page.select_option("[name=order]", label="paid: mean")
+        assert visible(".segment h2 bdi")[-2:] == ["Carpenters", "Tea time"]
+        paid = page.locator(".panel", has_text="median")
+        for first in ("300.5", "1.5"):
+            paid.get_by_role("button", name="median").click()
+            assert paid.locator("tbody tr").first.locator("td").last.inner_text() == first
+        page.check("[name=stable]")
+        assert visible(".segment h2 bdi") == ["Carpenters", "Tea time"]
+        page.fill("[name=find]", "GLUE carp")
+        assert visible(".segment h2 bdi") == ["Carpenters"]
+        assert visible(".sheet tbody bdi:has-text('Tea')") == []
+        assert page.inner_text("#shown") == "Showing 1 of 6 segments."
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_the_first_screen_names_the_segments_without_a_script(browser, handed_on, width):
+    with browser.new_page(java_script_enabled=False, viewport={"width": width, "height": 640}) as p:
+        p.set_default_timeout(0)
+        p.goto(handed_on.as_uri())
+        assert not p.is_visible("#tools")
+        assert "2 are stable" in p.inner_text(".lead")
+        for name in ("Our shop", "Tea time", "Carpenters"):
+            box = p.locator(f"body >> text={name} >> visible=true").first.bounding_box()
+            assert box["y"] + box["height"] < 640
+        card = " ".join(p.locator(".segment", has_text="Carpenters").inner_text().split())
+        for fact in ("33.3% · 300 rows", "stable 1.00", "glue 100% 33%", "paid, mean 20.5 74.28"):
+            assert fact in card
+        text = p.inner_text("main")
+        assert text.index("What sets it apart") < text.index("median") < text.index("minCEntropy")
 
 
 def test_a_thousand_clusters_with_long_names_stay_under_5_mb(tmp_path):
@@ -108,7 +169,7 @@ def test_a_thousand_clusters_with_long_names_stay_under_5_mb(tmp_path):
     table = pa.table({"ключ": keys, "class": classes, **columns})
     source = sc.Source(table, key="ключ", columns=list(columns))
     job = fitted(tmp_path / "job", source, sc.Clope(repulsion=2), max_scans=1)
-    job.report(tmp_path / "r.html", compare="class")
+    job.report(tmp_path / "r.html", compare="class", stability=False)
     assert (tmp_path / "r.html").read_text().count('id="cluster-') == 1000
     assert (tmp_path / "r.html").stat().st_size < 5_000_000
 
@@ -202,7 +263,9 @@ def test_the_compared_values_each_have_a_figure(tmp_path):
     table = pa.table({"a": [str(j // 200) for j in range(2600)], "land": land + ["home"] * 2400})
     job = fitted(tmp_path, sc.Source(table, columns="a"), sc.Clope(2))
     found = job.describe(compare="land")
-    with drawing() as canvas:
-        drawn = comparison_map(canvas, found.clusters[:13], found.comparison)
-    assert drawn.names == ["home", "abroad", "island"]
-    assert Page(drawn.cells).texts[-2:] == ["4", "3"]
+    lines = class_grid(found.clusters, found.comparison)
+    assert [line.name for line in lines] == ["home", "abroad", "island"]
+    assert [(line.cells[0][0], line.overall) for line in lines[1:]] == [
+        ("4%", "<1%"),
+        ("3%", "<1%"),
+    ]

@@ -1,18 +1,32 @@
 """Fills the templates. Every value is escaped, unless it is a chart that `Canvas` made."""
 
+from base64 import b64encode
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from hashlib import sha256
+from importlib.resources import files
 from typing import Any
 
 import jinja2
 from markupsafe import Markup
 
+from streamclust.explain.examples import key_text
+from streamclust.explain.naming import shortened
 from streamclust.runtime import text
 from streamclust.runtime.units import flag, plural
 from streamclust.runtime.version import VERSION
 
 
-def render(template: str, settings: Mapping[str, Any], **values: Any) -> str:
+def render(
+    template: str,
+    settings: Mapping[str, Any],
+    *,
+    title: str | None = None,
+    script: str | None = None,
+    **values: Any,
+) -> str:
+    """`script` names the one script that the page's policy lets run."""
+    code = (files(__package__) / "templates" / script).read_text() if script else ""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,
@@ -23,6 +37,8 @@ def render(template: str, settings: Mapping[str, Any], **values: Any) -> str:
     )
     environment.filters |= {
         "clipped": lambda value, most: text.clipped(text.visible(value), most),
+        "shortened": shortened,
+        "key_text": key_text,
         "listed": text.listed,
         "percent": text.percent,
         "number": text.number,
@@ -30,6 +46,9 @@ def render(template: str, settings: Mapping[str, Any], **values: Any) -> str:
         "plural": plural,
     }
     return environment.get_template(template).render(
+        title=title,
+        script=Markup(code),
+        digest=Markup(b64encode(sha256(code.encode()).digest()).decode()),
         version=VERSION,
         made=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
         settings=_shown(settings),
