@@ -4,7 +4,7 @@ A task writes only files with new names, so running it twice, or half, does no h
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
@@ -12,23 +12,28 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from streamclust._ext.features import Features
+from streamclust._ext.recoding import first_rows
 from streamclust._ext.rows import Rows
-from streamclust.encoding.encoder import narrow
 from streamclust.encoding.items import Items
-from streamclust.encoding.projection import Codebook
+from streamclust.encoding.projection import Codebook, raw_rows
+from streamclust.encoding.ranges import with_runs_joined
 from streamclust.encoding.reservoir import Reservoir
 from streamclust.encoding.roles import Roles
 from streamclust.encoding.stream import RowStream
-from streamclust.encoding.values import Array
+from streamclust.encoding.words import in_order
+from streamclust.engine.dask.recode import Cut, Spooled
 from streamclust.errors import StreamclustError
 from streamclust.runtime.control import Control
 from streamclust.runtime.resources import Resources
 from streamclust.sources.files.parquet import ParquetPart
 from streamclust.sources.sql.where import FilteredPart
 from streamclust.store.files import DataFiles, FileRef
-from streamclust.store.manifest import Segment
+from streamclust.store.manifest import Spool
 from streamclust.store.model_state import ModelState
 from streamclust.store.spool import SpoolReader, SpoolWriter, write_labels
+
+#: What the read of a part found in the columns, the rows it skipped, and the lines it joined.
+Met = tuple[Roles, int, int]
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ def read_part(
     memory: int,
     may_drop: bool,
     skip_null_keys: bool,
-) -> tuple[list[Segment], Items, Roles, int]:
+) -> tuple[Spooled, Items, Met]:
     """Spool a part in codes of its own. Returns their names too, and what the read found."""
     _check_shared(files)
     stream = RowStream(
@@ -76,25 +81,28 @@ def read_part(
     )
     with stream, SpoolWriter(files) as writer:
         for encoded in stream:
-            writer.add(encoded)
-        return writer.drain(), stream.encoder.items(), stream.roles, stream.skipped
+            writer.add(with_runs_joined(encoded) if roles.lines else encoded)
+        spool, items = Spool(writer.drain()), stream.encoder.items()
+    met = stream.roles, stream.skipped, stream.rows - first_row - spool.rows
+    return Spooled.afresh(spool.segments, items), items, met
 
 
-def recode_part(
-    files: DataFiles, segments: list[Segment], codes: NDArray[np.uint32]
-) -> list[Segment]:
-    """Write a part's rows again in the codes of the whole source."""
-    if np.array_equal(codes, np.arange(len(codes))):
-        return segments
-    codes, recoded = narrow(codes, int(codes.max())), []
-    for segment in segments:
-        rows = files.read_batch(segment.items)
-        lists: Array = rows["items"]
-        lists = pa.ListArray.from_arrays(lists.offsets, pa.array(codes).take(lists.values))
-        recoded.append(
-            replace(segment, items=files.write_table("items", rows.set_column(0, "items", lists)))
-        )
-    return recoded
+def keep_part(old: SpoolReader, rows: Cut, found: Roles) -> tuple[Spooled, Items, Met]:
+    """What `read_part` would give for rows that an `old` spool has."""
+    items = old.items()
+    first, passed = np.full(len(items), -1), 0
+    for segment, cut in rows:
+        own = raw_rows(old.files.read_batch(segment.items).select(["items"])[cut])
+        here = first_rows(own.offsets, own.items, len(items))
+        first = np.where((first < 0) & (here >= 0), here + passed, first)
+        passed += len(own)
+    used = np.flatnonzero(first >= 0)
+    met = pa.record_batch(
+        [first[used], items.column_of[used], items.values.take(used)], list("abc")
+    )
+    used = used[in_order(met, ())]
+    names = Items(items.columns, items.column_of[used], items.values.take(used))
+    return Spooled(rows, used), names, (found, 0, 0)
 
 
 def _rows(part: SpoolReader, codebook: Codebook) -> Iterator[Rows]:

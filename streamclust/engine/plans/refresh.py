@@ -175,7 +175,9 @@ class Refresh(Fit):
         context, old, new = self.context, self.before.read, self.context.run.read
         # Keeping the old files where they will do lets an open reader of the labels go on.
         if in_step and context.rows().key_schema() == context.rows(self.before).key_schema():
-            return replace(old, position=new.position, fingerprint=new.fingerprint)
+            return replace(
+                old, position=new.position, fingerprint=new.fingerprint, stamps=new.stamps
+            )
         return replace(new, notices=old.notices)
 
     def _keep_result(self, rows: SourceRows) -> None:
