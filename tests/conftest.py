@@ -5,7 +5,11 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from bench.local_s3 import lead_to
 from streamclust._ext import cpu
+
+# No test may reach a real cloud, whatever credentials this machine has.
+lead_to("http://127.0.0.1:9")
 
 pytest.register_assert_rewrite("tests.sources.contract", "tests.sinks.contract", "tests.jobs")
 
