@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t
+from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint8_t, uint16_t, uint64_t
 from libc.string cimport memcpy
 
 from streamclust._ext.common cimport UNPLACED, item_t, label_t
@@ -31,13 +31,17 @@ cdef class Rows:
         items = np.asarray(items)
         if offsets.ndim != 1 or items.ndim != 1 or offsets.size == 0:
             raise ValueError("offsets and items must be vectors")
-        lengths = np.diff(offsets)
-        if offsets[0] < 0 or offsets[lengths.size] > items.size or lengths.min(initial=0) < 0:
-            raise ValueError("offsets must rise and stay within the items")
         if items.dtype not in (np.uint8, np.uint16):
             items = items.astype(np.uint32, copy=False)
         self.limit = int(items.max()) + 1 if items.size else 0
         self._point(offsets, resized(items, np.uint32))
+        cdef Py_ssize_t i
+        cdef const int64_t* starts = self.starts
+        cdef int64_t signs = starts[0] | (<int64_t> items.size - starts[self.size])
+        for i in range(self.size):
+            signs |= starts[i + 1] | (starts[i + 1] - starts[i])
+        if signs < 0:
+            raise ValueError("offsets must rise and stay within the items")
         self.numbers = _beside(numbers, np.float64, 2, self.size)
         self.given = _beside(given, np.int32, 2, self.size)
         self.unknown = _beside(unknown, np.int32, 1, self.size)
@@ -57,12 +61,12 @@ cdef class Rows:
 
     cdef int check_labels(self, const label_t[::1] labels, Py_ssize_t slots) except -1:
         cdef Py_ssize_t i
-        cdef label_t low = 0, high = UNPLACED
+        cdef int32_t signs = 0, last = min(slots, <Py_ssize_t> INT32_MAX) - 1
         if labels.shape[0] != self.size:
             raise ValueError(f"{labels.shape[0]} labels for {self.size} rows")
         for i in range(self.size):
-            low, high = min(low, labels[i]), max(high, labels[i])
-        if low < UNPLACED or high >= slots:
+            signs |= (labels[i] < UNPLACED) | (labels[i] > last)
+        if signs:
             raise ValueError(f"a label is outside the {slots} clusters")
         return 0
 
@@ -200,6 +204,29 @@ def _copy(const source_t[::1] codes, target_t[::1] out):
     with nogil:
         for i in range(size):
             target[i] = <target_t> source[i]
+
+
+def side_by_side(columns):
+    """Columns of float64 as a matrix. NumPy would write it once over for each."""
+    cdef Py_ssize_t width = len(columns), size = len(columns[0]), first = 0, i, j
+    if any(len(each) != size for each in columns):
+        raise ValueError("the columns differ in length")
+    result = np.frombuffer(pa.allocate_buffer(8 * size * width), np.float64).reshape(size, width)
+    cdef double[:, ::1] out = result
+    cdef const double[::1] column
+    cdef size_t[::1] addresses = np.empty(width, np.uintp)
+    cdef const double* source
+    for j in range(width):
+        column = columns[j]
+        addresses[j] = <size_t> &column[0]
+    with nogil:
+        while first < size:
+            for j in range(width):
+                source = <const double*> addresses[j]
+                for i in range(first, min(size, first + 128)):
+                    out[i, j] = source[i]
+            first += 128
+    return result
 
 
 def _rebuild(offsets, items, beside):

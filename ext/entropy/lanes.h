@@ -27,6 +27,33 @@ SC_INLINE float sc_largest(sc_floats a) {
     return a[0] > a[1] ? a[0] : a[1];
 }
 
+SC_INLINE float sc_top(const float *scores, ptrdiff_t stride) {
+    sc_floats tops = SC_AT(scores);
+    for (ptrdiff_t c = SC_WIDTH; c < stride; c += SC_WIDTH) tops = sc_larger(tops, SC_AT(scores + c));
+    return sc_largest(tops);
+}
+
+/* The first place of the `top` score, found without a branch on the scores. */
+SC_INLINE int32_t sc_place_of(float top, const float *scores, ptrdiff_t stride) {
+    sc_floats places = sc_all(1 - stride);
+    sc_floats here = {0, -1, -2, -3, -4, -5, -6, -7};
+    for (ptrdiff_t c = 0; c < stride; c += SC_WIDTH, here -= SC_WIDTH) {
+        sc_int32x8 lower = (sc_int32x8)(SC_AT(scores + c) - top + 0.0f) >> 31;
+        places = sc_larger(places, here + __builtin_convertvector(lower, sc_floats) * (float)stride);
+    }
+    return (int32_t)-sc_largest(places);
+}
+
+/* Calls `work(vectors)` with a constant from 1 to 4, moving c through all the clusters. */
+#define SC_BY_FOURS(c, stride, work)                         \
+    for (; stride - c > 4 * SC_WIDTH; c += 4 * SC_WIDTH) work(4); \
+    switch ((stride - c) / SC_WIDTH) {                       \
+        case 1: work(1); break;                              \
+        case 2: work(2); break;                              \
+        case 3: work(3); break;                              \
+        default: work(4);                                    \
+    }
+
 SC_INLINE float sc_total(sc_floats a) {
     return ((a[0] + a[4]) + (a[2] + a[6])) + ((a[1] + a[5]) + (a[3] + a[7]));
 }
@@ -68,18 +95,19 @@ typedef struct {
 } sc_normals;
 
 /* A row's numbers, each less what the columns before it predict. A missing one is taken as 0. */
-SC_INLINE void sc_residuals(const sc_normals *n, const float *numbers, float *residuals) {
+SC_INLINE void sc_residuals(const sc_normals *n, const float *numbers, int whole, float *residuals) {
     for (ptrdiff_t j = 0; n->links && j < n->width; j += SC_WIDTH) {
         sc_floats total = {0};
         for (ptrdiff_t l = 0; l < n->columns && l < j + SC_WIDTH; l++)
-            if (numbers[l] == numbers[l]) total += numbers[l] * SC_AT(n->links + l * n->width + j);
+            if (whole || numbers[l] == numbers[l])
+                total += numbers[l] * SC_AT(n->links + l * n->width + j);
         SC_AT(residuals + j) = total;
     }
 }
 
 /* The log density of a row's numbers in the clusters from c on. NaN is a missing number. */
 SC_INLINE sc_floats sc_densities(const sc_normals *n, const float *numbers, const float *residuals,
-                                 ptrdiff_t stride, ptrdiff_t c) {
+                                 int whole, ptrdiff_t stride, ptrdiff_t c) {
     sc_floats total = {0}, gaps[SC_MOST_LINKED];
     ptrdiff_t missing[SC_MOST_LINKED], count = 0;
     const float *values = n->links ? residuals : numbers;
@@ -98,7 +126,7 @@ SC_INLINE sc_floats sc_densities(const sc_normals *n, const float *numbers, cons
             sharpness *= variances[j] / variance;
             peak += 0.5f * sc_logs(sc_all(variances[j] / variance), (sc_int32x8){0});
         }
-        if (numbers[j] == numbers[j]) {
+        if (whole || numbers[j] == numbers[j]) {
             sc_floats usual = -(gap * gap) * sharpness;
             total += peak + sc_larger(usual, usual * n->stray_share - n->stray_cost);
         } else if (n->links) {
@@ -107,6 +135,21 @@ SC_INLINE sc_floats sc_densities(const sc_normals *n, const float *numbers, cons
         }
     }
     return total;
+}
+
+/* Add that to every cluster's score. A whole row, with no number missing, needs far less code. */
+SC_INLINE void sc_add_densities(const sc_normals *n, const float *numbers, ptrdiff_t stride,
+                                float *scores) {
+    float sum = 0, residuals[SC_MOST_LINKED];
+    for (ptrdiff_t j = 0; j < n->columns; j++) sum += numbers[j];
+#define SC_ADD(whole)                                                                \
+    {                                                                                \
+        sc_residuals(n, numbers, whole, residuals);                                  \
+        for (ptrdiff_t c = 0; c < stride; c += SC_WIDTH)                             \
+            SC_AT(scores + c) += sc_densities(n, numbers, residuals, whole, stride, c); \
+    }
+    if (sum == sum) SC_ADD(1) else SC_ADD(0)
+#undef SC_ADD
 }
 
 #endif

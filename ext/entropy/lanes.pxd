@@ -18,6 +18,15 @@ cdef inline Py_ssize_t padded(Py_ssize_t size) noexcept nogil:
     return max(1, (size + SC_WIDTH - 1) // SC_WIDTH) * SC_WIDTH
 
 
+cdef inline aligned_zeros(Py_ssize_t lines, Py_ssize_t stride):
+    """Beginning on a 64-byte cache line, so that no vector lies across two."""
+    import numpy as np
+
+    flat = np.zeros(lines * stride + 16, np.float32)
+    start = -flat.ctypes.data % 64 // 4
+    return flat[start:start + lines * stride].reshape(lines, stride)
+
+
 cdef inline int point_at(sc_normals* n, normals, Py_ssize_t stride) except -1:
     """`normals` has the two tables of normals.pyx and the strays' costs, and must outlive `n`."""
     cdef const float[:, :, ::1] tables = normals[0]

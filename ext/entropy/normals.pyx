@@ -12,6 +12,16 @@ from libc.math cimport NAN, isfinite, sqrt
 from streamclust._ext.entropy_loops cimport sc_log
 from streamclust._ext.lanes cimport SC_MOST_LINKED, padded
 
+from streamclust._ext import cpu
+
+
+cdef extern from "normals.h" nogil:
+    void sc_to_grid(bint, double*, Py_ssize_t, double, double, double, double)
+
+
+cdef enum:
+    TILE = 128  # rows, whose numbers stay in the first-level cache
+
 MOST_LINKED = SC_MOST_LINKED
 
 
@@ -26,25 +36,31 @@ def standardise(const double[:, ::1] raw not None, const double[:, ::1] rules no
         raise ValueError("there must be one rule for each column")
     result = np.empty((raw.shape[0], raw.shape[1]), np.float32)
     cdef float[:, ::1] out = result
-    cdef Py_ssize_t i, j, e
-    cdef const double* rule
-    cdef double x, step = 1.0 / grid
-    cdef double rounder = 6755399441055744.0  # adding it leaves a whole number
+    cdef Py_ssize_t first = 0, size, i, j
+    cdef double values[TILE]
+    cdef double x, low, high
+    cdef bint avx2 = cpu.path() == "avx2"
     with nogil:
-        for i in range(raw.shape[0]):
+        while first < raw.shape[0]:
+            size = min(<Py_ssize_t> TILE, raw.shape[0] - first)
             for j in range(raw.shape[1]):
-                x, rule = raw[i, j], &rules[j, 0]
-                if not rule[0] <= x <= rule[1]:
-                    for e in range(5, rules.shape[1]):
-                        x = NAN if x == rule[e] else x
-                    if not isfinite(x):
-                        out[i, j] = NAN
-                        continue
-                    x = rule[0] if x < rule[0] else rule[1]
-                if rule[2] == rule[2]:
-                    x = sc_log(x + rule[2])
-                out[i, j] = (((x - rule[3]) / rule[4] * grid + rounder) - rounder) * step
+                low, high = rules[j, 0], rules[j, 1]
+                for i in range(size):
+                    x = raw[first + i, j]
+                    values[i] = x if low <= x <= high else held(x, &rules[j, 0], rules.shape[1])
+                sc_to_grid(avx2, values, size, rules[j, 2], rules[j, 3], rules[j, 4], grid)
+                for i in range(size):
+                    out[first + i, j] = values[i]
+            first += size
     return result
+
+
+cdef inline double held(double x, const double* rule, Py_ssize_t size) noexcept nogil:
+    """For a value that is not between low and high."""
+    cdef Py_ssize_t e
+    for e in range(5, size):
+        x = NAN if x == rule[e] else x
+    return NAN if not isfinite(x) else rule[0] if x < rule[0] else rule[1]
 
 
 def tables(

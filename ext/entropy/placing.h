@@ -4,11 +4,9 @@
 
 #include "lanes.h"
 
-/* About as many items as are scored while one line comes from memory. */
-#define SC_AHEAD 32
-
 typedef struct {
     ptrdiff_t stride;
+    ptrdiff_t ahead; /* how many items early to fetch a line; 0 if all stay in the cache */
     const float *priors, *floors; /* [cluster] */
     const float *lines;           /* [line][cluster] */
     /* NULL if item i has line i. Otherwise its line, or -1 and the entries from starts[i]. */
@@ -19,13 +17,17 @@ typedef struct {
     sc_normals normals;
 } sc_table;
 
-/* Set `vectors` vectors of scores from c on. As a constant, it keeps the sums in registers.
-   The table outgrows the nearest caches, so the line of the item `ahead` is fetched meanwhile. */
+/* Set `vectors` vectors of scores from c on. As a constant, it keeps the sums in registers. */
 SC_INLINE void add_lines(const sc_table *t, const uint32_t *codes, ptrdiff_t length, ptrdiff_t c,
                          int vectors, ptrdiff_t ahead, float *scores) {
     sc_floats sums[4];
     for (int v = 0; v < vectors; v++) sums[v] = SC_AT(t->priors + c + v * SC_WIDTH);
-    for (const uint32_t *code = codes; code < codes + length; code++) {
+    const uint32_t *code = codes;
+    for (; !ahead && code + 4 <= codes + length; code += 4)
+        for (int j = 0; j < 4; j++)
+            for (int v = 0; v < vectors; v++)
+                sums[v] += SC_AT(t->lines + code[j] * t->stride + c + v * SC_WIDTH);
+    for (; code < codes + length; code++) {
         const float *line = t->lines + *code * t->stride + c;
         const float *later = t->lines + code[ahead] * t->stride + c;
         __builtin_prefetch(later);
@@ -71,55 +73,49 @@ SC_INLINE void place_rows(const sc_table *t, ptrdiff_t size, const int64_t *star
     for (ptrdiff_t i = 0; i < size; i++, scores += step, numbers += columns) {
         const uint32_t *row = codes + starts[i];
         const ptrdiff_t length = starts[i + 1] - starts[i];
-        const ptrdiff_t ahead = starts[i + 1] + SC_AHEAD <= starts[size] ? SC_AHEAD : 0;
+        const ptrdiff_t ahead = starts[i + 1] + t->ahead <= starts[size] ? t->ahead : 0;
         ptrdiff_t c = 0;
         if (t->line_of) {
             add_lists(t, row, length, scores);
         } else {
-            for (; stride - c > 4 * SC_WIDTH; c += 4 * SC_WIDTH)
-                add_lines(t, row, length, c, 4, ahead, scores);
-            switch ((stride - c) / SC_WIDTH) {
-                case 1: add_lines(t, row, length, c, 1, ahead, scores); break;
-                case 2: add_lines(t, row, length, c, 2, ahead, scores); break;
-                case 3: add_lines(t, row, length, c, 3, ahead, scores); break;
-                default: add_lines(t, row, length, c, 4, ahead, scores);
-            }
+#define SC_LINES(vectors) add_lines(t, row, length, c, vectors, ahead, scores)
+            SC_BY_FOURS(c, stride, SC_LINES)
+#undef SC_LINES
         }
         int usable = length > 0;
         if (columns) {
             for (ptrdiff_t j = 0; j < columns && !usable; j++) usable = numbers[j] == numbers[j];
-            float residuals[SC_MOST_LINKED];
-            sc_residuals(&t->normals, numbers, residuals);
-            for (c = 0; c < stride; c += SC_WIDTH)
-                SC_AT(scores + c) += sc_densities(&t->normals, numbers, residuals, stride, c);
+            sc_add_densities(&t->normals, numbers, stride, scores);
         }
         if (!usable) {
             labels[i] = -1;
         } else if (labels[i] < 0 || any_above(scores, stride, scores[labels[i]] + margin)) {
-            sc_floats tops = SC_AT(scores);
-            for (c = SC_WIDTH; c < stride; c += SC_WIDTH) tops = sc_larger(tops, SC_AT(scores + c));
-            const float top = sc_largest(tops);
-            for (c = 0; c < stride - 1 && scores[c] != top;) c++;
-            labels[i] = (int32_t)c;
+            labels[i] = sc_place_of(sc_top(scores, stride), scores, stride);
         }
     }
 }
 
-/* Items alone in up to 32 clusters are the usual case. Told so, the compiler drops most loops. */
+/* Up to 32 clusters are the usual case. Told how many, the compiler drops most loops. */
 SC_INLINE void place(const sc_table *t, ptrdiff_t size, const int64_t *starts,
                      const uint32_t *codes, const float *numbers, float margin, int32_t *labels,
                      float *scores, ptrdiff_t step) {
-#define SC_PLAIN(width)                                                               \
-    case width: {                                                                     \
-        const sc_table plain = {.stride = width, .priors = t->priors, .lines = t->lines}; \
-        place_rows(&plain, size, starts, codes, numbers, margin, labels, scores, step); \
-        break;                                                                        \
+#define SC_PLACE(...)                                                                   \
+    {                                                                                   \
+        const sc_table known = {                                                        \
+            .ahead = t->ahead, .priors = t->priors, .lines = t->lines, __VA_ARGS__};    \
+        place_rows(&known, size, starts, codes, numbers, margin, labels, scores, step); \
+        break;                                                                          \
     }
-    switch (t->line_of || t->normals.columns ? 0 : t->stride) {
-        SC_PLAIN(8) SC_PLAIN(16) SC_PLAIN(24) SC_PLAIN(32)
+    switch (t->line_of ? 0 : t->normals.columns ? -t->stride : t->stride) {
+        case 8: SC_PLACE(.stride = 8)
+        case 16: SC_PLACE(.stride = 16)
+        case 24: SC_PLACE(.stride = 24)
+        case 32: SC_PLACE(.stride = 32)
+        case -8: SC_PLACE(.stride = 8, .normals = t->normals)
+        case -16: SC_PLACE(.stride = 16, .normals = t->normals)
         default: place_rows(t, size, starts, codes, numbers, margin, labels, scores, step);
     }
-#undef SC_PLAIN
+#undef SC_PLACE
 }
 SC_BOTH_PATHS(place,
               (const sc_table *t, ptrdiff_t size, const int64_t *starts, const uint32_t *codes,

@@ -11,8 +11,8 @@ from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint32_t
 
 from streamclust._ext.common cimport NO_CLUSTER, count_t, item_t, label_t
 from streamclust._ext.entropy_loops cimport sc_log1p
-from streamclust._ext.features cimport Features, Table, change_row
-from streamclust._ext.lanes cimport padded, point_at, sc_normals
+from streamclust._ext.features cimport Features, Table, change_item, change_row
+from streamclust._ext.lanes cimport aligned_zeros, padded, point_at, sc_normals
 from streamclust._ext.rows cimport Rows
 
 from streamclust._ext import cpu
@@ -20,7 +20,7 @@ from streamclust._ext import cpu
 
 cdef extern from "placing.h" nogil:
     ctypedef struct sc_table:
-        Py_ssize_t stride
+        Py_ssize_t stride, ahead
         const float* priors
         const float* floors
         const float* lines
@@ -34,6 +34,11 @@ cdef extern from "placing.h" nogil:
         bint, const sc_table*, Py_ssize_t, const int64_t*, const uint32_t*, const float*, float,
         int32_t*, float*, Py_ssize_t
     )
+
+
+cdef enum:
+    AHEAD = 32     # about as many items as are scored while one line comes from memory
+    CACHED = 4096  # so many scores stay in the first-level cache
 
 
 cdef Py_ssize_t holders(
@@ -69,13 +74,6 @@ def holder_counts(Features features not None):
                 for c in range(t.slots):
                     held[item] += t.present[t.row_of[item] * t.stride + c]
     return result
-
-
-cdef aligned_zeros(Py_ssize_t lines, Py_ssize_t stride):
-    """Beginning on a 64-byte cache line, so that no vector lies across two."""
-    flat = np.zeros(lines * stride + 16, np.float32)
-    start = -flat.ctypes.data % 64 // 4
-    return flat[start:start + lines * stride].reshape(lines, stride)
 
 
 def tabulate(Features features not None, double smoothing, Py_ssize_t least_for_line):
@@ -159,6 +157,7 @@ cdef class Scorer:
         t.priors, t.floors, t.lines = &self.priors[0], &self.floors[0], &self.lines[0, 0]
         t.line_of = &self.line_of[0] if self.line_of.shape[0] else NULL
         t.starts, t.clusters, t.gains = &self.starts[0], &self.clusters[0], &self.gains[0]
+        t.ahead = AHEAD if self.lines.shape[0] * t.stride > CACHED else 0
         self.items = self.line_of.shape[0] or self.lines.shape[0]
         self.avx2 = cpu.path() == "avx2"
 
@@ -176,7 +175,7 @@ cdef class Scorer:
 
     def place(self, Rows rows not None, numbers not None, labels not None, float margin):
         """Give each row its best cluster, unless that beats its own by no more than `margin`."""
-        self.run(rows, numbers, labels, margin, np.empty((1, self.table.stride), np.float32), 0)
+        self.run(rows, numbers, labels, margin, aligned_zeros(1, self.table.stride), 0)
 
     def scores(self, Rows rows not None, numbers not None):
         """[row, cluster]: the log of prior times likelihood, padded to a multiple of eight."""
@@ -191,12 +190,33 @@ cdef inline void count_numbers(
 ) noexcept nogil:
     cdef Py_ssize_t j
     cdef count_t x
+    cdef count_t* line = &sums[c, 0, 0]
     for j in range(sums.shape[1]):
         if numbers[j] == numbers[j]:
             x = <count_t> (numbers[j] * grid)
-            sums[c, j, 0] += by
-            sums[c, j, 1] += by * x
-            sums[c, j, 2] += by * x * x
+            line[3 * j] += by
+            line[3 * j + 1] += by * x
+            line[3 * j + 2] += by * x * x
+
+
+cdef int add_together(Table* t, Rows rows, const label_t* labels, int32_t* added) noexcept nogil:
+    """Count many rows at once. `added` is zeros by cluster and item, which fit in a cache."""
+    cdef Py_ssize_t i, p, item, c
+    cdef const item_t* codes = rows.codes
+    cdef int32_t* line
+    for i in range(rows.size):
+        c = labels[i]
+        if c >= 0:
+            line = added + c * t.items
+            for p in range(rows.starts[i], rows.starts[i + 1]):
+                line[codes[p]] += 1
+            t.n[c] += 1
+            t.s[c] += rows.starts[i + 1] - rows.starts[i]
+    for item in range(t.items):
+        for c in range(t.slots):
+            if added[c * t.items + item] and change_item(t, item, c, added[c * t.items + item]) < 0:
+                return -1
+    return 0
 
 
 def recount(
@@ -219,7 +239,14 @@ def recount(
         sums.shape[0] == t.slots and sums.shape[1] == numbers.shape[1] and sums.shape[2] == 3
     ):
         raise ValueError("the numbers do not match the rows and sums")
+    cdef bint together = (
+        4 * t.items * t.slots < rows.starts[rows.size] - rows.starts[0] < INT32_MAX
+        and np.max(labels) < 0
+    )
+    cdef int32_t[::1] added = np.zeros(together * t.items * t.slots + 1, np.int32)
     with nogil:
+        if together:
+            status = add_together(t, rows, &wanted[0], &added[0])
         for i in range(rows.size):
             if labels[i] == wanted[i]:
                 continue
@@ -228,7 +255,7 @@ def recount(
                 status |= change_row(t, row, length, labels[i], -1)
                 count_numbers(sums, &numbers[i, 0], grid, labels[i], -1)
             if wanted[i] >= 0:
-                status |= change_row(t, row, length, wanted[i], 1)
+                status |= 0 if together else change_row(t, row, length, wanted[i], 1)
                 count_numbers(sums, &numbers[i, 0], grid, wanted[i], 1)
             if status:
                 break

@@ -8,10 +8,11 @@ part is first taken out of count, S and p, or its rare items would hold it where
 
 import numpy as np
 
+from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t
 
 from streamclust._ext.common cimport label_t
-from streamclust._ext.lanes cimport SC_MOST_LINKED, padded, point_at, sc_normals
+from streamclust._ext.lanes cimport SC_MOST_LINKED, aligned_zeros, padded, point_at, sc_normals
 from streamclust._ext.rows cimport Rows
 
 from streamclust._ext import cpu
@@ -26,13 +27,13 @@ cdef extern from "soft.h" nogil:
         float* lengths
         float* sums
         float* sizes
-        const float* totals
-        float total, smoothing
+        float smoothing
 
     ctypedef struct sc_soft_rows:
         Py_ssize_t size
         const int64_t* starts
         const uint32_t* codes
+        const float* rarities
         const float* numbers
         float weight
         uint16_t* members
@@ -50,15 +51,23 @@ cdef float* start_of(array):
 
 
 cdef class Prepared:
-    """Rows with their standardised numbers, and the weight of each of their items."""
+    """Rows with their standardised numbers, and the weight of each of their items.
+
+    `totals` are the items' weighted counts in the sample, of which these rows may be `part`.
+    """
 
     cdef readonly Rows rows
     cdef readonly object numbers
-    cdef Py_ssize_t longest, columns
+    cdef object rarities
+    cdef Py_ssize_t items, columns
     cdef float weight
 
-    def __cinit__(self, Rows rows not None, numbers, float weight=1):
-        self.rows, self.longest, self.weight = rows, rows.lengths.max(initial=0), weight
+    def __cinit__(self, Rows rows not None, numbers, totals, float weight, bint part):
+        self.rows, self.items, self.weight = rows, len(totals), weight
+        rows.check(self.items)
+        own = part * weight
+        rest = np.repeat(np.sum(totals) - own * rows.lengths, rows.lengths)
+        self.rarities = (rest / np.maximum(totals - own, weight)[rows.items]).astype(np.float32)
         self.numbers = np.array(numbers, dtype=np.float32, order="C")
         size, self.columns = self.numbers.shape
         if size != rows.size:
@@ -67,39 +76,36 @@ cdef class Prepared:
     cdef sc_soft_rows view(self, uint16_t* members):
         return sc_soft_rows(
             size=self.rows.size, starts=self.rows.starts, codes=self.rows.codes,
-            numbers=start_of(self.numbers), weight=self.weight, members=members,
+            rarities=start_of(self.rarities), numbers=start_of(self.numbers), weight=self.weight,
+            members=members,
         )
 
 
 cdef class Soft:
-    """Counts each row in the cluster of its label. `totals` are the items' weighted counts.
+    """Counts each row in the cluster of its label.
 
     The last axis of each array is the clusters, padded to a multiple of eight.
     """
 
     cdef readonly object counts, lengths, sizes, sums
-    cdef object totals
     cdef Prepared own
     cdef uint16_t[:, ::1] members
     cdef sc_soft state
     cdef bint avx2
 
     def __cinit__(
-        self, Prepared own not None, const label_t[::1] labels not None, Py_ssize_t clusters, totals
+        self, Prepared own not None, const label_t[::1] labels not None, Py_ssize_t clusters
     ):
         cdef Py_ssize_t stride = padded(clusters)
-        own.rows.check(len(totals))
         own.rows.check_labels(labels, clusters)
-        self.own, self.totals = own, np.array(totals, dtype=np.float32)
-        self.counts = np.zeros((len(totals), stride), np.float32)
-        self.lengths, self.sizes = np.zeros((2, stride), np.float32)
-        self.sums = np.zeros((3, own.columns, stride), np.float32)
+        self.own, self.counts = own, aligned_zeros(own.items, stride)
+        self.lengths, self.sizes = aligned_zeros(2, stride)
+        self.sums = aligned_zeros(3 * own.columns, stride).reshape(3, own.columns, stride)
         self.members = np.zeros((own.rows.size, stride), np.uint16)
         self.avx2 = cpu.path() == "avx2"
         self.state = sc_soft(
             stride=stride, counts=start_of(self.counts), lengths=start_of(self.lengths),
-            sums=start_of(self.sums), sizes=start_of(self.sizes), totals=start_of(self.totals),
-            total=np.sum(totals, dtype=np.float64), smoothing=1,
+            sums=start_of(self.sums), sizes=start_of(self.sizes), smoothing=1,
         )
         cdef sc_soft_rows rows = own.view(&self.members[0, 0])
         with nogil:
@@ -117,7 +123,8 @@ cdef class Soft:
     def move(self, priors, normals, bint hard):
         """Share each row in turn among the clusters, or if `hard` give it to the best.
 
-        Returns each row's best cluster, and the log of the sum of its scores' exponentials.
+        Returns each row's best cluster, and the log of the sum of its scores' exponentials, or if
+        `hard` its best score.
         """
         return self.run(self.own, &self.members[0, 0], priors, normals, hard)
 
@@ -128,6 +135,37 @@ cdef class Soft:
     def sureness(self):
         """The mean, over the rows, of the largest share that one cluster has of a row."""
         return np.asarray(self.members).max(axis=1).mean() / SC_WHOLE
+
+    def root_products(self, const double[::1] imagined not None):
+        """Over the items: the sums of sqrt(share * share) for each two clusters, and of
+        count / share for each one, where a share is an item's count plus its `imagined` count.
+        """
+        cdef Py_ssize_t stride = self.state.stride, item, a, b, size
+        if imagined.shape[0] != self.own.items:
+            raise ValueError("the imagined counts do not match the items")
+        products, crossed, held = np.zeros((stride, stride)), np.zeros(stride), np.zeros(stride)
+        cdef double[:, ::1] sums = products
+        cdef double[::1] cross = crossed, parts = held, gaps = np.empty(stride)
+        cdef int32_t[::1] holders = np.empty(stride + 1, np.int32)
+        cdef const float* counts = self.state.counts
+        cdef double root, share, common = 0
+        # Most counts are 0, so a root is taken as that of the imagined count plus a gap.
+        with nogil:
+            for item in range(imagined.shape[0]):
+                size, root = 0, sqrt(imagined[item])
+                common += imagined[item]
+                for a in range(stride):
+                    holders[size] = a
+                    size += counts[a] > 0
+                for a in range(size):
+                    share = counts[holders[a]] + imagined[item]
+                    gaps[a] = sqrt(share) - root
+                    cross[holders[a]] += gaps[a] * root
+                    parts[holders[a]] += counts[holders[a]] / share
+                    for b in range(a + 1):
+                        sums[holders[a], holders[b]] += gaps[a] * gaps[b]
+                counts += stride
+        return products + np.tril(products, -1).T + (crossed + crossed[:, None]) + common, held
 
     def scatter(self, const double[:, ::1] means not None, Py_ssize_t rows):
         """The sums of products of gaps from the clusters' means, over the first so many rows.
@@ -160,18 +198,18 @@ cdef class Soft:
     cdef run(self, Prepared some, uint16_t* members, const float[::1] priors, tables, bint hard):
         cdef sc_normals normals
         point_at(&normals, tables, self.state.stride)
-        some.rows.check(len(self.totals))
+        some.rows.check(self.own.items)
         if priors.shape[0] != self.state.stride or not (
             normals.columns == some.columns == self.own.columns
         ):
             raise ValueError("the priors or the numbers do not match the clusters")
         labels, fits = np.empty(some.rows.size, np.int32), np.empty(some.rows.size, np.float32)
         cdef label_t[::1] best = labels
-        cdef float[::1] fit = fits, scratch = np.empty(self.state.stride + some.longest, np.float32)
+        cdef float[::1] fit = fits, scores = aligned_zeros(1, self.state.stride)[0]
         cdef sc_soft_rows rows = some.view(members)
         with nogil:
             sc_soft_pass(
-                self.avx2, &self.state, &rows, &normals, &priors[0], hard, &scratch[0], &fit[0],
+                self.avx2, &self.state, &rows, &normals, &priors[0], hard, &scores[0], &fit[0],
                 &best[0],
             )
         return labels, fits

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from streamclust._ext.rows import Rows
+from streamclust._ext.rows import Rows, side_by_side
 from streamclust.encoding.bins import range_names, range_of
 from streamclust.encoding.items import IGNORED, UNKNOWN, Items
 from streamclust.encoding.values import Array
@@ -72,9 +72,9 @@ def raw_rows(table: pa.RecordBatch) -> Rows:
     ends = lists.offsets.to_numpy()
     numbers = [column.to_numpy() for column in table.columns[1:]]
     return Rows(
-        ends - ends[0],
+        np.subtract(ends, ends[0], dtype=np.int64),
         lists.values.to_numpy()[ends[0] : ends[-1]],
-        numbers=np.column_stack(numbers) if numbers else None,
+        numbers=side_by_side(numbers) if numbers else None,
     )
 
 

@@ -5,6 +5,9 @@ from numpy.typing import NDArray
 
 from streamclust._ext.rows import Rows
 
+#: Their priorities stay in the processor's cache.
+_ROWS_AT_ONCE = 1 << 15
+
 
 def priorities(seed: int, first: int, count: int) -> NDArray[np.uint64]:
     """A random rank for each of `count` rows from row number `first` (SplitMix64).
@@ -42,26 +45,44 @@ class Reservoir:
         self.ranks: NDArray[np.uint64] = np.zeros(0, dtype=np.uint64)
         self._ceiling = np.uint64(min(2**64 - 1, int(share * 2**64)))
 
+    def another(self) -> "Reservoir":
+        """An empty one, for another part of the stream."""
+        other = Reservoir(self.size, self.seed)
+        other._ceiling = self._ceiling
+        return other
+
+    def candidates(self, first: int, count: int) -> tuple[NDArray[np.intp], NDArray[np.uint64]]:
+        """Of so many rows from number `first`: the places of those that may be kept, and ranks."""
+        places, ranks = [], []
+        for start in range(0, count or 1, _ROWS_AT_ONCE):
+            some = priorities(self.seed, first + start, min(_ROWS_AT_ONCE, count - start))
+            chosen = np.flatnonzero(some <= self._ceiling)
+            places.append(chosen + start)
+            ranks.append(some[chosen])
+        return np.concatenate(places), np.concatenate(ranks)
+
     def offer(self, rows: Rows, first: int) -> None:
-        """Consider rows that start at row number `first` of the stream, but not the empty ones."""
-        ranks = priorities(self.seed, first, len(rows))
+        """Consider rows that start at row number `first` of the stream."""
+        chosen, ranks = self.candidates(first, len(rows))
+        self.keep(rows.take(chosen), ranks)
+
+    def keep(self, rows: Rows, ranks: NDArray[np.uint64]) -> None:
+        """Take in candidates, but not the empty ones."""
         usable = rows.lengths > 0
         if rows.numbers is not None:
             usable |= ~np.isnan(rows.numbers).all(axis=1)
-        chosen = np.flatnonzero(usable & (ranks <= self._ceiling))
-        if len(chosen) > self.size:
-            chosen = chosen[np.argpartition(ranks[chosen], self.size)[: self.size]]
-        self._add(rows.take(chosen), ranks[chosen])
+        chosen = np.flatnonzero(usable)
+        self._add([(rows.take(chosen), ranks[chosen])])
 
-    def merge(self, other: "Reservoir") -> None:
-        """Take in the sample of another part of the stream."""
-        if other.rows is not None:
-            self._add(other.rows, other.ranks)
+    def merge(self, *others: "Reservoir") -> None:
+        """Take in the samples of other parts of the stream."""
+        self._add([(other.rows, other.ranks) for other in others])
 
-    def _add(self, rows: Rows, ranks: NDArray[np.uint64]) -> None:
-        if self.rows is not None:
-            rows, ranks = Rows.concatenate([self.rows, rows]), np.concatenate([self.ranks, ranks])
-        kept = np.argsort(ranks, kind="stable")[: self.size]
-        self.rows, self.ranks = rows.take(kept), ranks[kept]
-        if 0 < self.size == len(kept):
-            self._ceiling = self.ranks[-1]
+    def _add(self, parts: list[tuple[Rows | None, NDArray[np.uint64]]]) -> None:
+        parts.append((self.rows, self.ranks))
+        if some := [rows for rows, _ in parts if rows is not None]:
+            ranks = np.concatenate([ranks for _, ranks in parts])
+            kept = np.argsort(ranks)[: self.size]
+            self.rows, self.ranks = Rows.concatenate(some).take(kept), ranks[kept]
+            if 0 < self.size == len(kept):
+                self._ceiling = self.ranks[-1]

@@ -12,7 +12,12 @@ from streamclust.encoding.projection import Codebook
 from streamclust.encoding.reservoir import Reservoir
 from streamclust.engine.context import Context
 from streamclust.methods.base import Dataset, Learner
+from streamclust.runtime.threads import in_order
 from streamclust.store.model_state import layout_of
+
+#: A sample takes at least so much of the spool, since a method may ask for more rows once it has
+#: seen how long they are, and that would cost another pass.
+_CHEAP_BYTES = 2 << 20
 
 
 class SpoolDataset:
@@ -45,7 +50,7 @@ class SpoolDataset:
     def sample(self, size: int) -> Rows:
         held = self._reservoir
         if held.rows is None or (size > held.size == len(held.rows)):
-            held = self._reservoir = self._draw(size)
+            held = self._reservoir = self._draw(max(size, self._cheap_rows()))
         assert held.rows is not None
         return held.rows.slice(0, size)
 
@@ -64,22 +69,35 @@ class SpoolDataset:
             at.step_names = list(self._steps)
 
     def _count(self) -> NDArray[np.int64]:
-        counts = np.zeros(self.layout.items, np.int64)
-        for _, rows in self._pass():
-            rows.count_items(counts)
-        return counts
-
-    def _draw(self, size: int) -> Reservoir:
-        reservoir = Reservoir(size, self._context.method.seed)
-        for first, rows in self._pass():
-            reservoir.offer(rows, first)
-        return reservoir
-
-    def _pass(self) -> Iterator[tuple[int, Rows]]:
-        control, first = self._context.control, 0
+        counts, control, done = np.zeros(self.layout.items, np.int64), self._context.control, 0
         with closing(control.ahead(self._context.rows().blocks(self._codebook))) as ahead:
             for block in ahead:
-                control.report("sample", first, self.rows)
+                control.report("sample", done, self.rows)
                 control.check()
-                yield first, block.rows
-                first += len(block.rows)
+                block.rows.count_items(counts)
+                done += len(block.rows)
+        return counts
+
+    def _cheap_rows(self) -> int:
+        stored = sum(each.items.size for each in self._context.run.read.spool.segments)
+        return _CHEAP_BYTES * self.rows // stored
+
+    def _draw(self, size: int) -> Reservoir:
+        share = (1.1 * size + 100) / self.rows
+        while True:
+            reservoir = Reservoir(size, self._context.method.seed, share)
+            reservoir.merge(*self._samples(reservoir))
+            if len(reservoir.ranks) == size or share >= 1:
+                return reservoir
+            share *= 4  # many rows were empty
+
+    def _samples(self, empty: Reservoir) -> Iterator[Reservoir]:
+        """Those of the parts of the spool."""
+        context = self._context
+        control, segments = context.control, context.run.read.spool.segments
+        drawing = context.rows().sample(self._codebook, empty)
+        with closing(control.ahead(in_order(drawing, context.resources.streams))) as samples:
+            for done, drawn in enumerate(samples):
+                control.report("sample", done * self.rows // len(segments), self.rows)
+                control.check()
+                yield drawn

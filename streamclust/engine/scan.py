@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, closing
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from streamclust.encoding.projection import translator
 from streamclust.engine.context import Context
 from streamclust.engine.loop import log
 from streamclust.methods.base import UNPLACED, Labels
-from streamclust.runtime.threads import in_thread
+from streamclust.runtime.threads import in_order, in_thread
 from streamclust.runtime.units import plural
 from streamclust.store.files import FileRef
 from streamclust.store.manifest import Result, Run, Scan, ScanPoint
@@ -25,7 +26,11 @@ _SLICE_SECONDS = 0.05
 
 def scan_in_order(context: Context) -> None:
     """Do the next scan, or the rest of it."""
-    _Sweep(context, context.model.learner.assign).run()
+    learner = context.model.learner
+    if propose := learner.proposer():
+        _Sweep(context, learner.move, propose).run()
+    else:
+        _Sweep(context, learner.assign).run()
 
 
 def used_up(run: Run, max_scans: int) -> bool:
@@ -100,11 +105,19 @@ class Pass:
 
 
 class _Sweep(Pass):
-    """One pass from the run's scan point, in which `apply` may change labels."""
+    """One pass from the run's scan point, in which `apply` may change rows' labels.
 
-    def __init__(self, context: Context, apply: Callable[[Rows, Labels], int]) -> None:
+    It also gets the labels from `propose`, if there is one, which runs ahead on several threads.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        apply: Callable[..., int],
+        propose: Callable[[Rows, Labels], Labels] | None = None,
+    ) -> None:
         super().__init__(context)
-        self._apply = apply
+        self._apply, self._propose = apply, propose
         self._writing: tuple[int, Future[FileRef]] | None = None
         #: A block of the segment whose labels in memory are newer than those on disk.
         self._unsaved: Block | None = None
@@ -113,27 +126,35 @@ class _Sweep(Pass):
 
     def run(self) -> None:
         context = self._context
-        blocks = context.rows().blocks(context.model.codebook, context.run.at.point)
+        makers = context.rows().block_makers(context.model.codebook, context.run.at.point)
+        tasks = (partial(self._prepared, make) for make in makers)
+        blocks = in_order(tasks, context.resources.streams if self._propose else 1)
         try:
             with self._steps() as step, closing(context.control.ahead(blocks)) as stream:
                 context.control.check()
-                for block in stream:
-                    self._through(block, step)
+                for block, labels in stream:
+                    self._through(block, labels, step)
             self._settle()
         finally:
             if self._writing:
                 self._writing[1].exception()
 
-    def _through(self, block: Block, step: Callable[[int], None]) -> None:
+    def _prepared(self, make: Callable[[], Block]) -> tuple[Block, list[Labels]]:
+        block = make()
+        own = block.labels[block.start : block.start + len(block.rows)]
+        return block, [own, self._propose(block.rows, own)] if self._propose else [own]
+
+    def _through(self, block: Block, labels: list[Labels], step: Callable[[int], None]) -> None:
         point = self._context.run.at.point
         numbers = 0 if block.rows.numbers is None else block.rows.numbers.size
         work_a_row = 1 + (len(block.rows.items) + numbers) / len(block.rows)
         at = 0
         while at < len(block.rows):
             stop = min(len(block.rows), at + 1 + int(self._slice_items / work_a_row))
-            labels = block.labels[block.start + at : block.start + stop]
             began = time.monotonic()
-            point.moved += self._apply(block.rows.slice(at, stop), labels)
+            point.moved += self._apply(
+                block.rows.slice(at, stop), *(each[at:stop] for each in labels)
+            )
             rate = (stop - at) * work_a_row / max(time.monotonic() - began, 1e-6)
             self._slice_items = min(4 * self._slice_items, rate * _SLICE_SECONDS, 1e9)
             self._done, at, self._unsaved = self._done + stop - at, stop, block

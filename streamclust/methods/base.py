@@ -96,6 +96,17 @@ class Learner(ABC):
         A label that comes in as UNPLACED never goes out so, and counts as changed.
         """
 
+    def proposer(self) -> Callable[[Rows, Labels], Labels] | None:
+        """If no row's label in this scan depends on another's move: what gives rows their labels.
+
+        That function changes nothing, so any thread may call it. `move` then makes the changes.
+        """
+        return None
+
+    def move(self, rows: Rows, labels: Labels, wanted: Labels) -> int:
+        """As `assign`, given the labels that were proposed."""
+        raise NotImplementedError("only a method that proposes labels is told to move rows")
+
     def end_scan(self) -> bool:
         """Called after each whole scan. Returns True if another could change nothing."""
         return False

@@ -15,6 +15,8 @@ _BESIDE_DUCKDB = 500 << 20
 _LEAST_FOR_DUCKDB = 160 << 20
 # The interpreter, the segments in flight, and the vocabulary.
 _BESIDE_FEATURES = 250 << 20
+# A thread's batches take about a fifth of this.
+_FOR_A_STREAM = 125_000_000
 
 
 def processors() -> int:
@@ -46,6 +48,11 @@ class Resources:
     def for_task(self) -> "Resources":
         """What one task on a worker may use."""
         return Resources(self.memory, threads=1)
+
+    @property
+    def streams(self) -> int:
+        """How many threads may each hold a few batches of rows."""
+        return max(1, min(self.threads, self.memory // _FOR_A_STREAM))
 
     @property
     def for_features(self) -> int:

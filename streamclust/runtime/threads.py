@@ -2,8 +2,9 @@
 
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import Future, wait
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -23,6 +24,27 @@ def in_thread(work: Callable[[], T]) -> "Future[T]":
 
     threading.Thread(target=run, name="streamclust", daemon=True).start()
     return future
+
+
+def in_order(tasks: Iterator[Callable[[], T]], threads: int) -> Generator[T, None, None]:
+    """The results of short tasks, which so many threads share. An error comes in its turn."""
+    pool, begun = ThreadPoolExecutor(threads, "streamclust"), deque[Future[T]]()
+    try:
+        if threads == 1:
+            yield from (task() for task in tasks)
+        while True:
+            try:
+                begun.append(pool.submit(next(tasks)))
+            except Exception as error:
+                yield from (each.result() for each in begun)
+                if isinstance(error, StopIteration):
+                    return
+                raise
+            if len(begun) > threads:
+                yield begun.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+        getattr(tasks, "close", lambda: None)()
 
 
 def abandon(future: "Future[T]", interrupt: Callable[[], object], patience: float = 1.0) -> None:

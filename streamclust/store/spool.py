@@ -1,9 +1,11 @@
 """Writes encoded rows as segments, and reads their parts back."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
 from typing import Self
 
 import numpy as np
@@ -15,6 +17,7 @@ from streamclust.encoding.encoder import Encoded, Encoder, narrow
 from streamclust.encoding.items import Items
 from streamclust.encoding.numbers import Numbers
 from streamclust.encoding.projection import Codebook, Projection
+from streamclust.encoding.reservoir import Reservoir
 from streamclust.encoding.roles import Roles
 from streamclust.errors import InputError
 from streamclust.methods.base import UNPLACED, Labels
@@ -166,19 +169,46 @@ class SpoolReader:
             return np.full(segment.rows, UNPLACED, np.int32)
         return np.array(self.files.read_table(segment.labels)["slot"].to_numpy(), dtype=np.int32)
 
+    def stored(self, segment: Segment) -> list[pa.RecordBatch]:
+        """Its rows, as a `Projection` takes them."""
+        return [self.files.read_batch(ref) for ref in (segment.items, segment.given) if ref]
+
+    def sample(
+        self, codebook: Codebook, reservoir: Reservoir, first: int = 0
+    ) -> Iterator[Callable[[], Reservoir]]:
+        """For each segment, what draws its share of a sample. `first` is its first row's number."""
+        projection = Projection(self.items(), codebook)
+
+        def draw(segment: Segment, first: int) -> Reservoir:
+            own = reservoir.another()
+            chosen, ranks = own.candidates(first, segment.rows)
+            own.keep(projection.rows(*(s.take(chosen) for s in self.stored(segment))), ranks)
+            return own
+
+        firsts = accumulate((segment.rows for segment in self.segments), initial=first)
+        return (partial(draw, *each) for each in zip(self.segments, firsts, strict=False))
+
     def blocks(self, codebook: Codebook, point: ScanPoint | None = None) -> Iterator[Block]:
+        return (make() for make in self.block_makers(codebook, point))
+
+    def block_makers(
+        self, codebook: Codebook, point: ScanPoint | None = None
+    ) -> Iterator[Callable[[], Block]]:
+        """The segments are read in turn, and any thread may then make their blocks."""
         first, row = (point.segment, point.row) if point else (0, 0)
         projection = Projection(self.items(), codebook)
 
-        def each_block() -> Iterator[Block]:
+        def block(index: int, start: int, labels: Labels, *stored: pa.RecordBatch) -> Block:
+            return Block(index, start, projection.rows(*stored), labels)
+
+        def each_block() -> Iterator[Callable[[], Block]]:
             for index, segment in enumerate(self.segments[first:], first):
-                table, labels = self.files.read_batch(segment.items), self.labels(segment)
-                given = self.files.read_batch(segment.given) if segment.given else None
-                step = max(1, _ITEMS_A_BLOCK * len(table) // cells_in(table))
+                stored, labels = self.stored(segment), self.labels(segment)
+                step = max(1, _ITEMS_A_BLOCK * segment.rows // cells_in(stored[0]))
                 for start in range(row if index == first else 0, segment.rows, step):
-                    beside = None if given is None else given.slice(start, step)
-                    rows = projection.rows(table.slice(start, step), beside)
-                    yield Block(index, start, rows, labels)
+                    yield partial(
+                        block, index, start, labels, *(s[start : start + step] for s in stored)
+                    )
 
         return each_block()
 

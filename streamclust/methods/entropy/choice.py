@@ -20,6 +20,9 @@ _FOLDS, _FEW_ROWS = 4, 2_000
 #: Most tables need no more clusters than the first. Only the others pay for the second, which
 #: leaves spare clusters for a hundred groups, and whose labels still fit in a byte.
 _FIRST_REACH, FULL_REACH = 32, 170
+# The second is skipped for a large sample unless a scout, with so many rows and passes, finds
+# gains that rise by this many nats a row over two rungs and then level off.
+_ROWS_TO_SCOUT, _PASSES_TO_SCOUT, _RISE = 10_000, 3, 0.1
 # Even a tiny table is given room for this many groups.
 _LEAST_REACH = 8
 # Where no number is natural, more clusters than this are more than a reader can keep apart.
@@ -65,7 +68,9 @@ class _Fold:
         self.held = self.train.prepared(sample.rows.take(np.flatnonzero(self.is_held)))
         self.rungs: dict[int, _Rung] = {}
 
-    def descend(self, ladder: list[int], rng: np.random.Generator | None) -> steps.Task[None]:
+    def descend(
+        self, ladder: list[int], rng: np.random.Generator | None, passes: int = search.PASSES
+    ) -> steps.Task[None]:
         """Judge each number of a falling ladder. Without `rng`, the first has been judged."""
         train = self.train
         labels = (
@@ -74,17 +79,17 @@ class _Fold:
             else self.rungs[ladder[0]].labels
         )
         for k, fewer in zip(ladder, [*ladder[1:], ladder[-1]], strict=True):
-            packed = yield partial(self._judge, labels, k, fewer)
+            packed = yield partial(self._judge, labels, k, fewer, passes)
             ends = np.cumsum([len(train), len(self.held.rows), k])
             own, held, groups = (part.astype(np.int32) for part in np.split(packed, ends)[:3])
             if rng or k not in self.rungs:
                 self.rungs[k] = _Rung(own, held, packed[ends[-1] :].copy().view(np.float32))
             labels = groups[own]
 
-    def _judge(self, labels: Labels, k: int, fewer: int) -> NDArray[np.uint8]:
+    def _judge(self, labels: Labels, k: int, fewer: int, passes: int) -> NDArray[np.uint8]:
         """As bytes, since a step has one result and a checkpoint holds them all."""
         mixture = Mixture(self.train, labels, k)
-        labels = mixture.move(search.PASSES)[0]
+        labels = mixture.move(passes)[0]
         held, fits = mixture.judge(self.held)
         small = np.concatenate([labels, held, mixture.merged(fewer)]).astype(np.uint8)
         return np.concatenate([small, fits.view(np.uint8)])
@@ -111,7 +116,7 @@ def _ladder(top: int) -> list[int]:
     rungs = [1]
     while rungs[-1] < top:
         rungs.append(min(top, rungs[-1] + (1 if rungs[-1] <= _MOST_UNNATURAL else rungs[-1] // 4)))
-    return rungs[::-1]
+    return [k for k in rungs[::-1] if k == top or k <= max(_MOST_UNNATURAL, top - top // 10)]
 
 
 class Chooser:
@@ -121,6 +126,7 @@ class Chooser:
         self._name = name
         self._data, self._sample, self._seed, self._starts = data, sample, seed, starts
         self._folds: list[_Fold] = []
+        self._most_natural = FULL_REACH
 
     def groups(self) -> Labels:
         """The rows in as many groups as gain anything, natural or not."""
@@ -151,27 +157,33 @@ class Chooser:
             k = min(knee, most)
             labels = self._best(k)
             if k < knee or _agreement(labels, self._folds[0].labels(k)) >= _AGREEMENT:
-                return Choice(self._best(k, labels), k, True, tried)
+                rivals = labels, self._folds[0].labels(k)
+                best = search.likeliest(self._data, f"mixture of {k}", sample, k, *rivals)
+                return Choice(best, k, True, tried)
         # A cluster should have some ten times as many rows as there are clusters.
         few = max(2, min(_MOST_UNNATURAL, math.isqrt(len(sample) // 10)))
         k = min(few, most, *(k for k, gain in gains.items() if gain >= enough and k > 1))
-        return Choice(self._best(k, self._best(k)), k, False, tried)
+        return Choice(self._best(k, self._folds[0].labels(k)), k, False, tried)
 
-    def _best(self, k: int, found: Labels | None = None) -> Labels:
-        """From fresh starts; or, given what those `found`, the better of it and the judged."""
+    def _best(self, k: int, *rivals: Labels) -> Labels:
         name, sample = f"mixture of {k}", self._sample
-        if found is None:
-            return search.best_of(self._data, name, sample, k, self._seed, self._starts)
-        return search.likeliest(self._data, name, sample, k, found, self._folds[0].labels(k))
+        return search.best_of(self._data, name, sample, k, self._seed, self._starts, *rivals)
 
-    def _descend(self, name: str, ladder: list[int], *, afresh: bool) -> None:
-        tasks = {
+    def _descend(
+        self,
+        name: str,
+        ladder: list[int],
+        *,
+        afresh: bool,
+        beside: dict[str, steps.Task[bool]] | None = None,
+    ) -> list[Any]:
+        tasks: dict[str, steps.Task[Any]] = {
             f"{self._name} {name} {ladder[0]} fold {n}": fold.descend(
                 ladder, np.random.default_rng([self._seed, 1, n]) if afresh else None
             )
             for n, fold in enumerate(self._folds)
         }
-        steps.run(self._data, tasks)
+        return steps.run(self._data, tasks | (beside or {}))
 
     def _survey(self, most: int) -> None:
         """Judge a ladder of numbers, and then each one just below where the gains end."""
@@ -180,16 +192,30 @@ class Chooser:
         rows = len(self._folds[0].train)
         room = min(rows, max(_LEAST_REACH, rows // search.ROWS_A_CLUSTER))
         top = min(room, _FIRST_REACH)
-        self._descend("ladder", _ladder(top), afresh=True)
+        scouting = most > top // 2 and len(self._sample) > 2 * _ROWS_TO_SCOUT
+        scouts = {f"{self._name} scout": self._scout()} if scouting else {}
+        *_, bends = self._descend("ladder", _ladder(top), afresh=True, beside=scouts)
         # Seeds miss some groups unless there are about twice as many of them.
-        if top < room and most > self._levelled() > top // 2:
+        self._most_natural = top // 2 if scouting and not bends else FULL_REACH
+        if top < room and most > self._levelled() > top // 2 < self._most_natural:
             for fold in self._folds:
                 fold.rungs.clear()
             self._descend("ladder", _ladder(min(room, FULL_REACH)), afresh=True)
-        level = self._levelled()
-        below = max((k for k in self._gains() if k < level), default=0)
-        if level - below > 1:
-            self._descend("rungs", list(range(level, below - 1, -1)), afresh=False)
+        knee = self._knee()
+        below = max((k for k in self._gains() if k < knee), default=0)
+        if knee - below > 1:
+            self._descend("rungs", list(range(knee, below - 1, -1)), afresh=False)
+
+    def _scout(self) -> steps.Task[bool]:
+        """Whether many groups may be natural, by a quick look at a few of the rows."""
+        fold = _Fold(self._sample.part(np.arange(_ROWS_TO_SCOUT)), 0)
+        ladder = [k for k in _ladder(FULL_REACH) if k >= _MOST_UNNATURAL]
+        yield from fold.descend(ladder, np.random.default_rng([self._seed, 2]), _PASSES_TO_SCOUT)
+        fits = [fold.rungs[k].held_fits.mean(dtype=np.float64) for k in ladder[::-1]]
+        return any(
+            fits[at] - fits[at - 2] > max(_RISE, _KNEE * (max(fits[at : at + 3]) - fits[at]))
+            for at in range(2, len(fits) - 2)
+        )
 
     def _fits(self, k: int) -> NDArray[np.float64]:
         return np.concatenate([fold.rungs[k].held_fits for fold in self._folds], dtype=np.float64)
@@ -217,8 +243,10 @@ class Chooser:
             fewer = [other for other in gains if other < k]
             last = min((gains[k] - gains[other]) / (k - other) for other in fewer)
             further = max((gains[more] - gains[k]) / (more - k) for more in gains if more > k)
-            if last > _KNEE * further and all(
-                self._beats(k, other, _ERRORS_OF_KNEE) for other in fewer
+            if (
+                k <= self._most_natural
+                and last > _KNEE * further
+                and all(self._beats(k, other, _ERRORS_OF_KNEE) for other in fewer)
             ):
                 return k
         return 0

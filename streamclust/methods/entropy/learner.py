@@ -5,6 +5,8 @@ row's label depends on another's move, and threads and workers may share the row
 first table of a run is made from the sample's clusters.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +20,12 @@ from streamclust._ext.shannon import information
 from streamclust.methods.base import NO_CLUSTER, UNPLACED, Labels, Learner, RowLayout, State
 from streamclust.methods.entropy import wording
 from streamclust.methods.entropy.balance import Balance
-from streamclust.methods.entropy.numbers import GRID, Floats, Normals, Scale, Standard
+from streamclust.methods.entropy.numbers import GRID, Floats, Normals, Scale
 from streamclust.methods.entropy.table import Table
 
+#: At a refresh a row moves only to a cluster that is e times likelier, so that doubtful rows stay
+#: put from night to night.
+FIRMEST_MARGIN = 1.0
 _TABLE = "table_"
 _NATS_IN_A_BIT = 0.6931471805599453
 
@@ -31,6 +36,7 @@ class MixtureLearner(Learner):
     smoothing     the imagined occurrences that each cluster starts with
     by_size       whether a large cluster is likelier than a small one, before a row is seen
     margin        the nats that a row must gain to move
+    hardening     whether each scan doubles that
     balance       how many of a list's items count as one attribute, if more than one
     carrying      whether the table is for `adopt`, and not for a scan
     born, retired the slots that a refresh opened and closed
@@ -39,7 +45,6 @@ class MixtureLearner(Learner):
 
     def __init__(self, layout: RowLayout, features: Features, state: State) -> None:
         self.features = features
-        self._threads = layout.threads
         self._values, arrays = dict(state.values), state.arrays
         self.scale = Scale(arrays["rules"], arrays["least_variances"])
         self._correlations = arrays["correlations"]
@@ -89,25 +94,36 @@ class MixtureLearner(Learner):
 
     def count(self, rows: Rows, labels: Labels) -> None:
         """Add rows that are in no cluster yet."""
-        self._move(rows, self.scale(rows), np.full(len(rows), UNPLACED, np.int32), labels)
+        self.move(rows, np.full(len(rows), UNPLACED, np.int32), labels)
 
-    def _move(self, rows: Rows, numbers: Standard, labels: Labels, wanted: Labels) -> int:
-        return recount(self.features, self._sums, rows, numbers, GRID, labels, wanted)
+    def proposer(self) -> Callable[[Rows, Labels], Labels]:
+        return partial(self._propose, self._fix_table())
+
+    def _propose(self, table: Table, rows: Rows, labels: Labels) -> Labels:
+        return table.place(rows, self.scale(rows), labels, self._values["margin"])
+
+    def move(self, rows: Rows, labels: Labels, wanted: Labels) -> int:
+        moving: NDArray[np.intp] | slice = slice(None)
+        if len(some := np.flatnonzero(labels != wanted)) < len(rows) // 2:
+            rows, moving = rows.take(some), some
+        numbers = self.scale(rows)
+        recount(self.features, self._sums, rows, numbers, GRID, labels[moving], wanted[moving])
+        labels[moving] = wanted[moving]
+        return len(some)
 
     def assign(self, rows: Rows, labels: Labels) -> int:
-        numbers, margin = self.scale(rows), self._values["margin"]
-        wanted = self._fix_table().place(rows, numbers, labels, margin, self._threads)
-        return self._move(rows, numbers, labels, wanted)
+        return self.move(rows, labels, self.proposer()(rows, labels))
 
     def adopt(self, rows: Rows, labels: Labels) -> None:
-        born, numbers = self._values["born"], self.scale(rows)
+        born = self._values["born"]
         lost = (labels < 0) | np.isin(labels, self._values["retired"])
-        lost |= (rows.lengths == 0) & np.isnan(numbers).all(axis=1)
-        if born or lost.any():
-            guided = self.table.place(rows, numbers, labels, self._values["margin"], self._threads)
-            lost |= np.isin(guided, born)
-            labels[lost] = guided[lost]
-        self._move(rows, numbers, np.full(len(rows), UNPLACED, np.int32), labels)
+        if len(bare := np.flatnonzero(rows.lengths == 0)):
+            lost[bare] |= np.isnan(self.scale(rows.take(bare))).all(axis=1)
+        if len(asked := np.flatnonzero(lost | bool(born))):
+            guided = self._propose(self.table, rows.take(asked), labels[asked])
+            taken = lost[asked] | np.isin(guided, born)
+            labels[asked[taken]] = guided[taken]
+        self.count(rows, labels)
 
     def tallies(self) -> NDArray[np.int64]:
         return self._sums.copy()
@@ -118,6 +134,8 @@ class MixtureLearner(Learner):
 
     def end_scan(self) -> bool:
         self._table, self._fixed = None, False
+        if self._values.get("hardening"):
+            self._values["margin"] = min(FIRMEST_MARGIN, 2 * self._values["margin"])
         return bool(np.count_nonzero(self.features.n) <= 1)
 
     def objective(self) -> float:

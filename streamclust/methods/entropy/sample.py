@@ -38,13 +38,15 @@ class Sample:
 
     def __init__(self, rows: Rows, scale: Scale, clusters: int, balance: Balance) -> None:
         self.rows, self.scale, self.clusters, self.balance = rows, scale, clusters, balance
-        used, counts = np.unique(rows.items, return_counts=True)
+        counts = np.bincount(rows.items)
         # An item of a single row links it to no other.
-        kept = min(int(np.sum(counts > 1)), max(_LEAST_ITEMS, _CELLS // clusters))
+        used = np.flatnonzero(counts > 1)
+        kept = max(_LEAST_ITEMS, _CELLS // clusters)
         #: The table's code for each of the sample's.
-        self.items = np.sort(used[np.argsort(-counts, kind="stable")[:kept]])
-        self.own = self.prepared(rows)
-        self.totals = np.bincount(self.own.rows.items, minlength=kept) / balance.items
+        self.items = np.sort(used[np.argsort(-counts[used], kind="stable")[:kept]])
+        own = self._recoded(rows)
+        self.totals = np.bincount(own.items, minlength=len(self.items)) / balance.items
+        self.own = Prepared(own, scale(rows), self.totals, 1 / balance.items, True)
         #: The mean length of a row, in those items.
         self.length = float(self.totals.sum()) / len(rows)
 
@@ -55,12 +57,14 @@ class Sample:
         return Sample(self.rows.take(indices), self.scale, self.clusters, self.balance)
 
     def prepared(self, rows: Rows) -> Prepared:
-        """Any rows of the table, as this sample's mixtures take them."""
-        counted = self.balance(rows)
-        places = np.searchsorted(self.items, counted.items)
-        known = np.append(self.items, -1)[places] == counted.items
-        own = Rows(np.concatenate([[0], np.cumsum(known)])[counted.offsets], places[known])
-        return Prepared(own, self.scale(rows), 1 / self.balance.items)
+        """Other rows of the table, as this sample's mixtures take them."""
+        weight = 1 / self.balance.items
+        return Prepared(self._recoded(rows), self.scale(rows), self.totals, weight, False)
+
+    def _recoded(self, rows: Rows) -> Rows:
+        codes = np.full(self.items.max(initial=0) + 1, -1, np.int32)
+        codes[self.items] = np.arange(len(self.items))
+        return self.balance(rows).recode(codes)
 
     def kinds(self) -> NDArray[np.intp]:
         """For each row, the position of the first row that equals it."""
@@ -90,7 +94,7 @@ class Mixture:
         self, sample: Sample, labels: Labels, k: int, smoothing: float | None = None
     ) -> None:
         self._sample, self._k, self._rough = sample, k, smoothing is not None
-        self.kernel = Soft(sample.own, labels, k, sample.totals)
+        self.kernel = Soft(sample.own, labels, k)
         self.kernel.smoothing = smoothing or 1
         #: Those of the numbers within clusters.
         self.correlations = UNRELATED
@@ -143,21 +147,20 @@ class Mixture:
         that Ward's cost of a merge is about the log-likelihood that the rows lose by it.
         """
         sample, sizes, own = self._sample, self.sizes, slice(self._k)
-        counts = np.maximum(self.kernel.counts[:, own].T, 0, order="C")
-        shares = counts + (self.kernel.smoothing / max(1, sample.totals.sum())) * sample.totals
+        imagined = (self.kernel.smoothing / max(1, sample.totals.sum())) * sample.totals
+        roots, held = self.kernel.root_products(imagined)
         scale = (
             2
             * sample.length
             / (self.kernel.lengths[own].astype(np.float64) + self.kernel.smoothing)
         )
         # Two halves of one group differ by chance, which must not outweigh a small group.
-        chance = scale * (counts / shares).sum(axis=1) / 4
-        shares *= scale[:, None]
-        items = np.sqrt(shares, out=shares)
+        chance = scale * held[own] / 4
+        items = roots[own, own] * np.sqrt(scale * scale[:, None])
         means, sharpness, _ = self._normals().tables[:, :, own].astype(np.float64)
         usual = (sharpness * sizes).sum(axis=1, keepdims=True) / sizes.sum()
         numbers = np.ascontiguousarray((means * np.sqrt(usual)).T)
-        products = dot_products(items, items) + dot_products(numbers, numbers) - np.diag(chance)
+        products = items + dot_products(numbers, numbers) - np.diag(chance)
         squares = products.diagonal()
         return _merge(squares + squares[:, None] - 2 * products, np.maximum(sizes, 1e-3), k)
 

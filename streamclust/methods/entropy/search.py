@@ -1,6 +1,6 @@
 """A given number of clusters of a sample: grow more than are wanted, and merge them by stages."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -29,15 +29,18 @@ _WORK_AT_ONCE = 200_000_000
 # Clusters stand apart if a row's likeliest cluster has this chance on average.
 _SURE = 0.85
 
+#: Each gives a mean fit, and the labels that have it.
+_Tries = dict[str, Task[tuple[float, Labels]]]
+
 
 def spare_for(k: int) -> int:
     return min(_MOST_SPARE, max(_LEAST_SPARE, _SPARE_A_CLUSTER * k))
 
 
 def best_of(
-    data: Dataset, name: str, sample: Sample, k: int, seed: int, starts: int | None
+    data: Dataset, name: str, sample: Sample, k: int, seed: int, starts: int | None, *rivals: Labels
 ) -> Labels:
-    """The likeliest `k` clusters of so many starts."""
+    """The likeliest `k` clusters of so many starts, and of any `rivals` once they are refined."""
     starts = starts or (_STARTS_IF_SMALL if len(sample) < _SMALL else _STARTS)
     tasks = {
         f"{name} try {start}": _by_merging(sample, k, np.random.default_rng([seed, start]))
@@ -47,13 +50,20 @@ def best_of(
     tries = min(_MOST_TRIES, _WORK_AT_ONCE * len(sample) // (3 * PASSES * sample.work(k) * few + 1))
     if tries and (k * ROWS_A_CLUSTER <= _ROWS_TO_TRY):
         tasks[f"{name} direct"] = _directly(sample, k, tries, np.random.default_rng([seed, starts]))
-    return max(steps.run(data, tasks), key=lambda found: found[0])[1]
+    return _likeliest(data, tasks | _refinements(name, sample, k, rivals))
 
 
 def likeliest(data: Dataset, name: str, sample: Sample, k: int, *rivals: Labels) -> Labels:
     """The best of some labellings, once each is refined."""
-    tasks = {f"{name} rival {n}": _refined(sample, k, labels) for n, labels in enumerate(rivals)}
-    return max(steps.run(data, tasks), key=lambda found: found[0])[1]
+    return _likeliest(data, _refinements(f"{name} last", sample, k, rivals))
+
+
+def _refinements(name: str, sample: Sample, k: int, rivals: Sequence[Labels]) -> _Tries:
+    return {f"{name} rival {n}": _refined(sample, k, labels) for n, labels in enumerate(rivals)}
+
+
+def _likeliest(data: Dataset, tries: _Tries) -> Labels:
+    return max(steps.run(data, tries), key=lambda found: found[0])[1]
 
 
 def grown(sample: Sample, k: int, rng: np.random.Generator, *, split: bool = True) -> Task[Labels]:

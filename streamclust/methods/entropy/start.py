@@ -11,7 +11,7 @@ from streamclust.methods.base import Dataset, Labels, Learner, Previous, RowLayo
 from streamclust.methods.entropy import refresh, search
 from streamclust.methods.entropy.balance import Balance, most_for_one
 from streamclust.methods.entropy.choice import FULL_REACH, Chooser
-from streamclust.methods.entropy.learner import MixtureLearner
+from streamclust.methods.entropy.learner import FIRMEST_MARGIN, MixtureLearner
 from streamclust.methods.entropy.numbers import UNRELATED, Scale
 from streamclust.methods.entropy.sample import Mixture, Sample, smoothing_for
 from streamclust.methods.entropy.settings import Settings
@@ -24,8 +24,9 @@ _HANDFUL, _HUGE = 20, 3
 # A row moves only to a cluster that is 2% likelier. Less is a tie, and without a margin the
 # borders between overlapping clusters would creep for dozens of scans.
 _MARGIN = 0.02
-# At a refresh it must be e times likelier, so that doubtful rows stay put from night to night.
-_MARGIN_AT_REFRESH = 1.0
+# They still creep for ten. Above so many rows that takes a while, so the margin doubles with each
+# scan, which halves the scans and costs a thousandth of the objective.
+_MANY_ROWS = 1_000_000
 # Once discounted, the items' groups must still gain these nats a row, as an attribute can.
 _PLAIN = 1.0
 
@@ -68,7 +69,7 @@ def refreshed(data: Dataset, settings: Settings, previous: Previous) -> Learner:
     if not ((changes.labels >= 0) & (changes.labels < slots)).any():
         return _afresh(data, settings, sample, first_slot=slots)
     values = before | {"born": changes.born, "retired": changes.retired}
-    values |= {"margin": _MARGIN_AT_REFRESH, "carrying": True}
+    values |= {"margin": FIRMEST_MARGIN, "carrying": True}
     values["clusters"] = k or occupied + len(changes.born) - len(changes.retired)
     return _guided(data, sample, changes.labels, slots + len(changes.born), values)
 
@@ -105,6 +106,8 @@ def _afresh(data: Dataset, settings: Settings, sample: Sample, first_slot: int) 
     """Begin from nothing, leaving the slots before `first_slot` empty."""
     k, seed, starts = settings.clusters, settings.seed, settings.starts
     values: dict[str, Any] = {"born": [], "retired": list(range(first_slot)), "margin": _MARGIN}
+    if data.rows > _MANY_ROWS:
+        values |= {"margin": _MARGIN / 2, "hardening": True}
     if k is None:
         choice = Chooser(data, sample, seed, starts).choose(settings.most)
         labels, k = choice.labels, choice.clusters

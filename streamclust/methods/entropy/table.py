@@ -1,8 +1,6 @@
 """The clusters as a fixed table of scores, against which any number of threads can place rows."""
 
 from collections.abc import Mapping
-from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,15 +13,12 @@ from streamclust._ext.rows import Rows
 from streamclust.methods.base import Labels
 from streamclust.methods.entropy.balance import EVEN, Balance
 from streamclust.methods.entropy.numbers import Floats, Normals, Standard
-from streamclust.runtime.threads import in_thread
 
 # The kernels score eight clusters at once. No row joins a cluster with this prior.
 _LANES, _CLOSED = 8, -1e30
 # Up to this many cells (8 MB) every item has a line of scores. Beyond, only one that a quarter of
 # the clusters hold, for which a line is at most twice the size of a list.
 _CELLS, _SHARE_FOR_LINE = 1 << 21, 4
-# Scoring this many cells takes about half a millisecond, several times the start of a thread.
-_WORTH_A_THREAD = 3_000_000
 
 
 def priors(sizes: Floats, by_size: bool) -> NDArray[np.float32]:
@@ -41,7 +36,6 @@ class Table:
         self.arrays = arrays
         self._scorer = Scorer(arrays, Normals(arrays["normals"], arrays["links"]))
         self._balance = balance
-        self._stride = len(arrays["priors"])
 
     @classmethod
     def of(
@@ -60,21 +54,10 @@ class Table:
             arrays[name] /= balance.items
         return cls(arrays | rest, balance)
 
-    def place(
-        self, rows: Rows, numbers: Standard, labels: Labels, margin: float = 0, threads: int = 1
-    ) -> Labels:
+    def place(self, rows: Rows, numbers: Standard, labels: Labels, margin: float = 0) -> Labels:
         """Each row's best cluster, or its label's if the best is within `margin` nats of that."""
-        labels, rows = labels.copy(), self._balance(rows)
-        work = (rows.items.size + numbers.size + len(rows)) * self._stride
-        parts = max(1, min(threads, work // _WORTH_A_THREAD))
-        own, *others = (
-            partial(self._scorer.place, rows.slice(a, b), numbers[a:b], labels[a:b], margin)
-            for a, b in pairwise(len(rows) * part // parts for part in range(parts + 1))
-        )
-        started = [in_thread(other) for other in others]
-        own()
-        for each in started:
-            each.result()
+        labels = labels.copy()
+        self._scorer.place(self._balance(rows), numbers, labels, margin)
         return labels
 
     def scores(self, rows: Rows, numbers: Standard) -> NDArray[np.float32]:

@@ -108,8 +108,8 @@ def soft_of(rng, k, columns=0, weight=1):
     rows = rows_of(sets)
     labels = rng.integers(-1, k, size=len(sets), dtype=np.int32)
     totals = np.bincount(rows.items) * weight
-    own = Prepared(rows, rng.normal(size=(len(sets), columns)), weight)
-    soft = Soft(own, labels, k, totals)
+    own = Prepared(rows, rng.normal(size=(len(sets), columns)), totals, weight, True)
+    soft = Soft(own, labels, k)
     soft.smoothing = 4
     return soft, own, sets, np.eye(k + 1)[labels, :k]
 
@@ -159,20 +159,35 @@ def test_the_processor_paths_agree_to_the_bit(monkeypatch, seed, k):
     assert len(found) == 1
 
 
-def test_threads_share_the_rows(monkeypatch):
-    rng = np.random.default_rng(0)
-    rows, features = rows_of(random_sets(rng, 50)), Features(ITEMS, 4)
-    features.add(rows, labels := rng.integers(4, size=50, dtype=np.int32))
-    fixed = table.Table.of(features, random_normals(rng, 2, 4)[0], 3.0, True)
-    numbers = rng.normal(size=(50, 2)).astype(np.float32)
-    monkeypatch.setattr(table, "_WORTH_A_THREAD", 1)
-    alone, shared = (fixed.place(rows, numbers, labels, threads=n).tolist() for n in (1, 7))
-    assert alone == shared != labels.tolist()
+@quick
+@given(SEEDS, CLUSTERS)
+def test_the_products_of_roots_are_those_of_the_dense_shares(seed, k):
+    rng = np.random.default_rng(seed)
+    soft, imagined = soft_of(rng, k)[0], rng.random(ITEMS) + 0.01
+    soft.move(table.priors(np.ones(k), False), random_normals(rng, 0, k)[0], False)
+    products, held = soft.root_products(imagined)
+    shares = soft.counts.T + imagined
+    assert products == pytest.approx(np.sqrt(shares) @ np.sqrt(shares).T)
+    assert held == pytest.approx((soft.counts.T / shares).sum(axis=1))
+
+
+@quick
+@given(SEEDS, st.sampled_from([1, 3]), st.sampled_from([1 << 20, 4_000]))
+def test_many_new_rows_are_counted_as_they_would_be_one_by_one(seed, k, memory):
+    rng = np.random.default_rng(seed)
+    rows, wanted = rows_of(random_sets(rng, 200)), rng.integers(-1, k, size=200, dtype=np.int32)
+    together, singly = Features(ITEMS, k, memory), Features(ITEMS, k, memory)
+    no_numbers, labels = np.zeros((200, 0), np.float32), np.full(200, -2, np.int32)
+    recount(together, np.zeros((k, 0, 3), np.int64), rows, no_numbers, GRID, labels, wanted)
+    singly.add(rows, wanted)
+    found, expected = ((f.n, f.s, f.w, *f.entries()) for f in (together, singly))
+    assert all(map(np.array_equal, (labels, *found), (wanted, *expected)))
 
 
 @given(st.lists(st.floats() | st.sampled_from([9999.0, 3.3]), min_size=1), st.booleans())
-def test_standardising(values, logs):
+def test_standardising(kernel_path, values, logs):
     rule = [0.0, 50.0, 2.0 if logs else np.nan, 3.0, 1.7, 9999.0, np.nan]
+    values = values * (300 // len(values) + 1)
     found = standardise(np.array(values)[:, None].copy(), np.array([rule]), GRID)[:, 0]
     expected = [reference.standardised(value, rule, GRID) for value in values]
     assert found == pytest.approx(expected, nan_ok=True)
