@@ -13,7 +13,8 @@ _MEMORY = "700MB"
 _EXACT = """
 SELECT cluster, sum(paid), avg(paid), median(paid) FROM (
     SELECT cluster, sum(quantity * price) AS paid
-    FROM read_parquet($1) JOIN read_parquet($2) USING (order_id) GROUP BY order_id, cluster
+    FROM read_parquet($1) lines JOIN read_parquet($2) labels USING (order_id)
+    GROUP BY order_id, cluster
 ) GROUP BY cluster ORDER BY cluster
 """
 

@@ -81,8 +81,8 @@ def _means(cluster: Cluster) -> list[Trait]:
 def _parts(traits: list[Trait]) -> list[Trait]:
     least = _WORTH_NAMING * max((each.score for each in traits), default=0)
     parts = [each for each in traits if each.score >= least]
-    if any(map(_is_plain, parts)):
-        parts = [each for each in parts if _is_plain(each) or not each.of_column]
+    if plain := sum(map(_is_plain, parts)):
+        parts = [each for each in parts if _is_plain(each) or (plain == 1 and not each.of_column)]
     long = sum(width(each.label) for each in parts[:_PARTS]) > _NAME_WIDTH
     return parts[: 2 if long else _PARTS]
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from html import escape
 
-from streamclust.engine.care.findings import Findings
+from streamclust.engine.care.findings import ALIGNED, HEADER, Findings
 from streamclust.explain.account import Account
 from streamclust.explain.blocks import blocks_of
 from streamclust.explain.clusters import Cluster
@@ -41,10 +41,10 @@ def account_html(account: Account, title: str = "") -> str:
 
 
 def findings_html(found: Findings) -> str:
-    rows = [each._cells for each in found[:_MOST_ROWS]]
+    rows = [each._line for each in found[:_MOST_ROWS]]
     rest = len(found) - len(rows)
     notes = [f"And {rest:,} more."] * bool(rest) + [f"Warning: {w}" for w in found.warnings]
-    return display(f"{found._headline}.", ["support", "objective", "equation"], rows, ">><", notes)
+    return display(f"{found._headline}.", HEADER, rows, ALIGNED, notes)
 
 
 def _telling(cluster: Cluster) -> str:

@@ -62,7 +62,7 @@ def test_an_even_split_is_no_agreement(cli, tmp_path):
     job = fitted(tmp_path / "job", pa.table(columns), sc.MinCEntropy(clusters=2))
     assert [c.subspace for c in job.model.clusters] == [("one", "two")] * 2
     job.report(tmp_path / "r.html", stability=False)
-    assert not re.search(r"\b[fm] 50%", Page((tmp_path / "r.html").read_text()).text)
+    assert not re.search(r"(?<!=)\b[fm] 50%", Page((tmp_path / "r.html").read_text()).text)
 
 
 def test_a_name_gives_the_share_of_what_few_rows_hold():

@@ -95,10 +95,6 @@ class Correlation:
         plain = len(self.units) == len(self.columns) and " * " not in self._line[-1]
         return {} if plain else self.units
 
-    @property
-    def _cells(self) -> list[str]:
-        return [*self._line[:2], self._line[3]]
-
     def __str__(self) -> str:
         return " and ".join(each.equation for each in (self, *self.others))
 
