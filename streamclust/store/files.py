@@ -121,7 +121,8 @@ class DataFiles:
         # A model can be as large as the memory allows, so its file is never held whole.
         name = _new_name(kind, "npz")
         with synced(self.path / name) as file:
-            np.savez(file, allow_pickle=False, **arrays)
+            # Before NumPy 2.2, `allow_pickle` would be saved as one more array.
+            np.savez(file, **arrays)  # type: ignore[arg-type]
             return FileRef(name, *_size_and_checksum(file))
 
     def read_arrays(self, ref: FileRef) -> dict[str, "NDArray[Any]"]:
