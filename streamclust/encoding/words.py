@@ -46,10 +46,11 @@ def ranks(keys: pa.RecordBatch, by_length: Collection[str]) -> tuple[Places, Pla
     return rank.take(numbers), firsts[order]
 
 
-def in_order(keys: pa.RecordBatch, by_length: Collection[str]) -> NDArray[np.uint64]:
+def in_order(keys: pa.RecordBatch, by_length: Collection[str]) -> Places:
     """The rows, from that of the lowest key on."""
     columns = {str(j): column for j, column in enumerate(ordering(keys, by_length))}
-    return np.asarray(pc.sort_indices(pa.table(columns), [(j, "ascending") for j in columns]))
+    order = pc.sort_indices(pa.table(columns), [(j, "ascending") for j in columns])
+    return np.asarray(order).astype(np.int32)
 
 
 def ranges(keys: pa.RecordBatch, marks: pa.RecordBatch, by_length: Collection[str]) -> Places:

@@ -242,7 +242,11 @@ def _used(run: Run | Result, items: Items, hashes: Words) -> Words:
 
 
 def _checksums(segments: Sequence[Segment]) -> list[str | None]:
-    return [ref and ref.xxh3 for each in segments for ref in (each.items, each.keys, each.given)]
+    return [
+        ref.xxh3 if ref else None
+        for each in segments
+        for ref in (each.items, each.keys, each.given)
+    ]
 
 
 def verify(files: DataFiles, segment: Segment) -> None:

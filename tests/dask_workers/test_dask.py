@@ -146,6 +146,12 @@ def test_refresh_append_and_predict(tmp_path, clients, cli):
         == 0
     )
     assert pq.read_table(tmp_path / "p.parquet") == job.model.predict(folder).read_all()
+    job.rename(1, "Ours"), job.merge(1, 0)
+    alone, shared = (
+        job.model.predict(folder, with_="name,confidence", scheduler=c).read_all()
+        for c in (None, clients[1])
+    )
+    assert (shared == alone, pa.scalar("Ours") in alone["name"]) == (True, True)
 
 
 def test_killing_a_worker_or_the_client_loses_nothing(tmp_path, clients, cli):

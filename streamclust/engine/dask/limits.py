@@ -2,7 +2,6 @@
 
 from typing import cast
 
-from streamclust.encoding.roles import Roles
 from streamclust.errors import InputError
 from streamclust.methods.base import Method
 from streamclust.sources.cursor import Cursor
@@ -20,10 +19,10 @@ def check_method(method: Method) -> None:
         )
 
 
-def in_parts(cursor: Cursor, roles: Roles | None = None) -> ParquetCursor | FilteredCursor:
+def in_parts(cursor: Cursor) -> ParquetCursor | FilteredCursor:
     """The cursor, if workers can each read a part of it."""
     if isinstance(cursor, NestedCursor):
-        in_parts(cursor.whole, roles)
+        in_parts(cursor.whole)
         return cast(FilteredCursor, cursor)  # which has parts in the same way
     files = cursor.whole if isinstance(cursor, FilteredCursor) else cursor
     if isinstance(files, QueryCursor):
@@ -33,7 +32,7 @@ def in_parts(cursor: Cursor, roles: Roles | None = None) -> ParquetCursor | Filt
             "--scheduler cannot share a --where that depends on the time or on chance. Write the "
             "value out, or leave out --scheduler."
         )
-    if not isinstance(files, ParquetCursor) or (roles and roles.lines):
+    if not isinstance(files, ParquetCursor):
         raise InputError(
             "--scheduler needs Parquet files. Export the rows so, or leave out --scheduler."
         )

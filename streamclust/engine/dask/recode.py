@@ -104,7 +104,7 @@ def recode_part(
             batch = files.read_batch(items)[rows]
             old = raw_rows(batch.select(["items"]))
             new = narrow(recoded(old.offsets, old.items, table, baskets and not same), highest)
-            lists = pa.ListArray.from_arrays(pa.array(old.offsets.astype(np.int32)), pa.array(new))
+            lists = pa.ListArray.from_arrays(pa.array(old.offsets, pa.int32()), pa.array(new))
             items = files.write_table("items", batch.set_column(0, "items", lists))
         keys, given = cut("keys", segment.keys), cut("given", segment.given)
         return replace(
