@@ -41,7 +41,8 @@ def save_model(target: Path, arrays: Arrays) -> None:
     if not target.resolve().parent.is_dir():
         raise InputError(f"There is no folder {target.parent} for the model. Create it first.")
     with writing_to(target), replacing(target.resolve()) as file:
-        np.savez_compressed(file, allow_pickle=False, **arrays)
+        # Before NumPy 2.2, `allow_pickle` would be saved as one more array.
+        np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
 
 
 def load_model(path: str | os.PathLike[str], build: Callable[[Arrays], T]) -> T:
