@@ -1,5 +1,6 @@
 """The docs stay true: their Python runs, their commands parse, and their links lead somewhere."""
 
+import os
 import re
 import shlex
 import subprocess
@@ -36,7 +37,7 @@ def commands(text):
     for block in [*fenced(text), *INDENTED.findall(FENCED.sub("", text))]:
         # A command goes on after a backslash, or in Python in the next line's string.
         joined = re.sub(r'\\\n|(?<= )"\n *"', " ", block)
-        for step in re.split(r"\n|&&|[|;]\s|(?:^|\s)#.*", joined):
+        for step in re.split(r"\n|&&|\|\||[|;]\s|(?:^|\s)#.*", joined):
             if found := COMMAND.search(step):
                 in_string = step[: found.start()].endswith('"')
                 words = found[1].rpartition('"')[0] if in_string else found[1]
@@ -89,22 +90,36 @@ run(
     assert list(commands(page)) == [["status", name] for name in names]
 
 
+def replay(page, folder):
+    """Run each command of the page's transcripts in a shell. `...` stands for any lines."""
+    setup = 'python() { "$PYTHON" "$@"; }; streamclust() { python -m streamclust "$@"; }; '
+    environment = os.environ | {"PYTHON": sys.executable, "PYTHONPATH": str(ROOT)}
+    transcript = "".join(blocks(page, "console")).replace("\\\n", " ")
+    for step in re.split(r"^\$ ", transcript, flags=re.MULTILINE)[1:]:
+        command, _, shown = step.partition("\n")
+        shell = ["bash", "-c", setup + command]
+        done = subprocess.run(shell, cwd=folder, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        pattern = "(?:.*\n)*".join(map(re.escape, shown.split("...\n")))
+        assert re.fullmatch(pattern, done.stdout), f"$ {command}\n{done.stdout}"
+
+
 def test_the_readme_transcript_is_what_the_commands_print(tmp_path):
-    (transcript,) = blocks(ROOT / "README.md", "console")
     (tmp_path / "demo").mkdir()
     subprocess.run(
         [sys.executable, "-m", "bench.shop", tmp_path / "demo/shop.duckdb"], cwd=ROOT, check=True
     )
-    for step in transcript.replace("\\\n", " ").split("$ ")[1:]:
-        command, _, shown = step.partition("\n")
-        done = subprocess.run(
-            [sys.executable, "-m", *shlex.split(command)],
-            cwd=tmp_path,
-            capture_output=True,
-            text=True,
-            check=True,
-        )
-        assert shown.strip() == done.stdout.strip()
+    replay(ROOT / "README.md", tmp_path)
+
+
+def test_the_tutorial_is_what_the_commands_print(tmp_path):
+    page = ROOT / "docs/tutorial.md"
+    replay(page, tmp_path)
+    report = (tmp_path / "orders.html").read_text()
+    assert all(text in report for text in ("Why people shop", "Barbecue", "revenue, total"))
+    # The line for cron is the command that was just run.
+    [nightly] = commands(f"```\n{blocks(page, 'cron')[0]}```\n")
+    assert list(commands(page.read_text())).count(nightly) == 3
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
