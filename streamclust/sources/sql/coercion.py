@@ -10,7 +10,8 @@ import re
 from collections.abc import Sequence
 
 from streamclust.db.tables import quote
-from streamclust.sources.sql.session import FAULT, Connection, Node, nodes, parse, unparse
+from streamclust.sources.sql.session import FAULT, Connection, nodes, parse, unparse
+from streamclust.sources.sql.tree import Node, arguments, cast_type, literal, set_call, set_text
 
 _NO_VALUE = ("", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "NaN", "nan", "None", "?", "-", "\\N")
 _ARITHMETIC = {"+", "-", "*", "/", "//", "%", "**", "^", "abs", "round", "floor", "ceil", "sign"}
@@ -99,11 +100,9 @@ def coerce(connection: Connection, tree: Node) -> None:
             wrap(_operands(node)[0], macro)
             return
         made = copy.deepcopy(call)
-        made |= {"function_name": f"sc_{macro}", "qualified_name": {"path": [f"sc_{macro}"]}}
-        value, label = made["arguments"]
-        label["expression"]["literal"]["text"] = node.get("column_names", ["A value"])[-1]
-        made["arguments"] += [value | {"expression": each} for each in more]
-        value["expression"] = dict(node)
+        _, label = arguments(made)
+        set_text(label, node.get("column_names", ["A value"])[-1])
+        set_call(made, f"sc_{macro}", [dict(node), label, *more])
         node.clear()
         node |= made
 
@@ -118,12 +117,9 @@ def coerce(connection: Connection, tree: Node) -> None:
         kinds = {_kind(each) for each in operands}
         if name in ("min", "max") and len(operands) == 1:
             if operands[0]["class"] == "COLUMN_REF":
-                node |= {
-                    "function_name": f"arg_{name}",
-                    "qualified_name": {"path": [f"arg_{name}"]},
-                }
-                node["arguments"].append(copy.deepcopy(node["arguments"][0]))
-                wrap(node["arguments"][1]["expression"], "rank")
+                rank = copy.deepcopy(operands[0])
+                wrap(rank, "rank")
+                set_call(node, f"arg_{name}", [operands[0], rank])
         elif name in _OF_TIME or (name in ("+", "-") and "time" in kinds):
             for each in operands:
                 wrap(each, "time")
@@ -151,15 +147,15 @@ def coerce(connection: Connection, tree: Node) -> None:
 def _comparing(node: Node, operands: Sequence[Node]) -> str | None:
     """The macro for the sides of a comparison, if one side shows what is compared."""
     kinds = {_kind(each) for each in operands}
-    literals = [each["literal"] for each in operands if each["class"] == "CONSTANT"]
-    texts = [each["text"] for each in literals if each["kind"] == "STRING"]
+    literals = list(map(literal, operands))
+    texts = [text for kind, text in literals if kind == "STRING"]
     if node["type"] not in _EQUALITIES:
         is_time = "time" in kinds or any(map(_ISO_DATE.fullmatch, texts))
         return "number" if "number" in kinds else "time" if is_time else None
     if "number" not in kinds:
         return "time" if "time" in kinds else None
     # A double cannot tell long identifiers apart.
-    is_long = any(each["kind"] == "INTEGER" and len(each["text"]) > 15 for each in literals)
+    is_long = any(kind == "INTEGER" and len(text) > 15 for kind, text in literals)
     return None if texts else "long" if is_long else "equal"
 
 
@@ -167,8 +163,7 @@ def _operands(node: Node) -> list[Node]:
     if "class" not in node:
         return []
     sides = [node[side] for side in ("left", "right", "input", "lower", "upper") if node.get(side)]
-    arguments = [each["expression"] for each in node.get("arguments", ())]
-    return [*sides, *arguments, *node.get("children", ())]
+    return [*sides, *arguments(node)]
 
 
 def _orders(node: Node) -> list[Node]:
@@ -185,9 +180,9 @@ def _kind(node: Node) -> str | None:
     """Whether an expression is plainly a "number" or a "time"."""
     name = node.get("function_name", "").lower()
     if node["class"] == "CONSTANT":
-        return "number" if node["literal"]["kind"] in ("INTEGER", "NUMERIC") else None
+        return "number" if literal(node)[0] in ("INTEGER", "NUMERIC") else None
     if node["class"] == "CAST":
-        kind = node.get("type_expr", {}).get("type_name", "").lower()
+        kind = cast_type(node)
         if kind.startswith(("date", "timestamp", "interval")):
             return "time"
         return "number" if re.search("int|double|float|real|decimal|numeric", kind) else None

@@ -12,6 +12,7 @@ from streamclust.runtime.resources import Resources
 from streamclust.sources.cursor import Batch, Cursor, Position
 from streamclust.sources.sql import session
 from streamclust.sources.sql.coercion import coerce
+from streamclust.sources.sql.tree import arguments
 
 _AGGREGATES = ("sum", "min", "max", "avg", "count")
 
@@ -79,8 +80,8 @@ def _unwrapped(
             each.update(inner or {})
         return made
 
-    name, given = node.get("function_name", "").lower(), node.get("arguments", ())
-    inner = given[0]["expression"] if len(given) == 1 else None
+    name, given = node.get("function_name", "").lower(), arguments(node)
+    inner = given[0] if len(given) == 1 else None
     if node.get("filter") or (node.get("distinct") and name != "count"):
         return node, None
     if name == "count_star" or (name == "count" and inner and inner["class"] == "STAR"):

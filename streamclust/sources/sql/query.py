@@ -20,7 +20,8 @@ from streamclust.sources.files.text.notices import Notices
 from streamclust.sources.files.text.options import TextOptions
 from streamclust.sources.sql import session
 from streamclust.sources.sql.coercion import coerce
-from streamclust.sources.sql.session import Connection, Node, nodes
+from streamclust.sources.sql.session import Connection, nodes
+from streamclust.sources.sql.tree import Node, arguments, literal, table_name
 
 _READERS = ("read_csv", "read_csv_auto", "read_parquet", "parquet_scan")
 _PIECE_ROWS = 2048
@@ -128,7 +129,6 @@ class QueryCursor(Cursor):
 
     def _open_files(self, connection: Connection, tree: Node, notices: Notices) -> None:
         """Put a table of our own reading in the place of each file."""
-        template = session.parse(connection, "FROM source", "")["from_table"]
         defined = {
             entry["key"].lower()
             for node in nodes(tree)
@@ -150,8 +150,8 @@ class QueryCursor(Cursor):
             alias = node.get("alias") or path.rstrip("/").rpartition("/")[2].partition(".")[0]
             kept = {each: node[each] for each in ("column_name_alias", "sample") if each in node}
             node.clear()
-            node |= template | kept
-            node |= {"alias": alias, "table_name": name, "qualified_name": {"path": [name]}}
+            node |= session.parse(connection, f"FROM {name}", "")["from_table"]
+            node |= kept | {"alias": alias}
         if not reads_source:
             raise InputError(
                 f"--query does not read {self._tables['source'].name}. Its rows are the table "
@@ -194,13 +194,13 @@ class _Table:
 def _file_of(node: Node) -> str | None:
     """The name of the table or the file that a node reads, if it reads one."""
     if node.get("type") == "BASE_TABLE":
-        return ".".join(node["qualified_name"]["path"])
+        return table_name(node)
     if node.get("type") != "TABLE_FUNCTION":
         return None
     name = node["function"]["function_name"].lower()
-    given = [each["expression"].get("literal", {}) for each in node["function"]["arguments"]]
-    if name in _READERS and [each.get("kind") for each in given] == ["STRING"]:
-        return str(given[0]["text"])
+    given = list(map(literal, arguments(node["function"])))
+    if name in _READERS and [kind for kind, _ in given] == ["STRING"]:
+        return given[0][1]
     if name in _READERS or name.startswith("read_"):
         raise InputError(
             f"--query cannot call {name} like that. Name a text or Parquet file by its path alone, "

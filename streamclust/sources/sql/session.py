@@ -14,13 +14,12 @@ from streamclust.errors import InputError, MemoryBudgetError, StreamclustError
 from streamclust.runtime import arrays as cols
 from streamclust.runtime.names import listing, suggestion
 from streamclust.runtime.resources import Resources
+from streamclust.sources.sql.tree import Node as Node
 
 if TYPE_CHECKING:
     import duckdb
 
 Connection: TypeAlias = "duckdb.DuckDBPyConnection"
-#: A part of DuckDB's syntax tree, as JSON.
-Node = dict[str, Any]
 
 #: Stands on both sides of a message of our own within one of DuckDB's.
 FAULT = "<streamclust>"
@@ -102,7 +101,8 @@ def unparse(connection: Connection, node: Node) -> str:
 def nodes(tree: Any) -> Iterator[Node]:
     """Every part of a tree, each after its own parts."""
     if isinstance(tree, dict | list):
-        for part in tree.values() if isinstance(tree, dict) else tree:
+        is_constant = isinstance(tree, dict) and tree.get("class") == "CONSTANT"
+        for part in () if is_constant else tree.values() if isinstance(tree, dict) else tree:
             yield from nodes(part)
         if isinstance(tree, dict):
             yield tree
