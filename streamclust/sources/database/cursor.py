@@ -5,6 +5,7 @@ import threading
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Set as AbstractSet
 from contextlib import AbstractContextManager, closing
 from dataclasses import replace
 from functools import cached_property
@@ -99,6 +100,9 @@ class DatabaseCursor(Cursor):
     def _condition(self, where: str) -> str:
         """The user's condition as this database must be given it."""
         return where
+
+    def keep_records(self, named: AbstractSet[str]) -> None:
+        """Give as records, not as text, the columns whose fields are `named`, if it has any."""
 
     def restrict(self, where: str) -> None:
         """Have the database leave out the rows that do not meet a condition. It checks it now."""

@@ -1,6 +1,7 @@
 """Reading a DuckDB file."""
 
 from collections.abc import Iterator
+from collections.abc import Set as AbstractSet
 from contextlib import ExitStack, closing, contextmanager
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,7 @@ from streamclust.sources.database.cursor import Chunks, DatabaseCursor
 from streamclust.sources.database.duckdb_instants import as_text, in_utc, with_utc_text
 from streamclust.sources.database.relation import Column, Relation, Select, Term, subquery
 from streamclust.sources.database.rows import batch_of
+from streamclust.sources.nested import wants_records
 
 _INTEGERS = {
     f"{sign}{size}" for sign in ("", "u") for size in ("tinyint", "smallint", "integer", "bigint")
@@ -30,6 +32,7 @@ _PIECE_ROWS = 2048
 
 class DuckdbCursor(DatabaseCursor):
     dialect = "duckdb"
+    _named: AbstractSet[str] | None = None
 
     @cached_property
     def _opened(self) -> ExitStack:
@@ -39,6 +42,11 @@ class DuckdbCursor(DatabaseCursor):
     def _database(self) -> duckdb.DuckDBPyConnection:
         assert self._address.path is not None
         return self._opened.enter_context(duckdb_file(self._address.path, self._resources))
+
+    def keep_records(self, named: AbstractSet[str]) -> None:
+        if any(map(_has_records, self._types.values())):
+            self._named = named
+            self._relation = self._describe()
 
     def close(self) -> None:
         super().close()
@@ -65,7 +73,7 @@ class DuckdbCursor(DatabaseCursor):
             source = full_name(connection, table) if table else subquery(self._query)
             shape = connection.sql(f"SELECT * FROM {source} AS t")
             names, types = shape.columns, shape.types
-            values = [_expression(f"t.{quote(n)}", t) for n, t in zip(names, types, strict=True)]
+            values = [self._value(n, t) for n, t in zip(names, types, strict=True)]
             empty = connection.sql(f"SELECT {', '.join(values)} FROM {source} AS t LIMIT 0")
             fields = empty.to_arrow_table().schema
             self._types = dict(zip(names, types, strict=True))
@@ -87,6 +95,13 @@ class DuckdbCursor(DatabaseCursor):
         return Relation(
             source, columns, tuple(key or ()), rows=size, row_id=None if hidden else row_id
         )
+
+    def _value(self, name: str, kind: Any) -> str:
+        value, named = f"t.{quote(name)}", self._named
+        is_kept = named is not None and wants_records(name, named, is_list=kind.id != "struct")
+        if is_kept and _has_records(kind):
+            return f"CAST({with_utc_text(value, kind)} AS {_record_type(kind)})"
+        return _expression(value, kind)
 
     def _term(self, column: Column, collated: bool) -> Term:
         if pa.types.is_integer(column.type):
@@ -118,6 +133,22 @@ class DuckdbCursor(DatabaseCursor):
                 for chunk in gathered(iter(reader)):
                     arrays = [each.cast(in_utc(each.type)) for each in chunk.columns]
                     yield batch_of(arrays, select.columns)
+
+
+def _has_records(kind: Any) -> bool:
+    if kind.id in ("list", "array"):
+        return _has_records(kind.children[0][1])
+    return kind.id == "struct" and all(name for name, _ in kind.children)
+
+
+def _record_type(kind: Any) -> str:
+    """With text for each field that Arrow has no type for."""
+    if kind.id in ("list", "array"):
+        return f"{_record_type(kind.children[0][1])}[]"
+    if _has_records(kind):
+        fields = (f"{quote(name)} {_record_type(of)}" for name, of in kind.children)
+        return f"STRUCT({', '.join(fields)})"
+    return str(kind) if kind.id in _NATIVE else "VARCHAR"
 
 
 def _expression(value: str, kind: "duckdb.sqltypes.DuckDBPyType") -> str:
