@@ -16,8 +16,7 @@ _BINARY: list[tuple[bytes, Format]] = [
     (rb"ARROW1\0|FEA1\0|\xff\xff\xff\xff...\0", "Arrow"),
     (rb"\xd0\xcf\x11\xe0", "Excel"),
     (rb"PK\x03\x04.{26}(xl/|\[Content_Types\]\.xml|_rels/|docProps/)", "Excel"),
-    (rb"PK\x03\x04.{26}mimetype.*opendocument", "text"),  # to be refused by name
-    (rb"PK(\x03\x04|\x05\x06)", "zip"),
+    (rb"PK(\x03\x04(?!.{26}mimetype)|\x05\x06)", "zip"),
 ]
 _DECLARED: list[tuple[bytes, Format]] = [
     (rb'\s*\{\s*("[^\n]*"\s*:|\}[ \t]*[\r\n])', "JSON Lines"),
@@ -27,11 +26,22 @@ _DECLARED: list[tuple[bytes, Format]] = [
 ]
 # Without names, SPMF's lines show by its remarks, the ends of sequences, or utilities.
 _REMARKS = rb"\s*+([#%@][^\r\n]*+\s*+)*+"
-_UNNAMED_SPMF = (
-    rb"(?=(\s*#[^\r\n]*+)*+\s*[%@])" + _REMARKS + rb"([\d\s]++|(?<=[\r\n])[#%@][^\r\n]*+)++\Z",
-    _REMARKS + rb"[\d<][-\d<> ]* -1 -2\s",
-    _REMARKS + rb"\d+( \d+)+:[\d.]+:-?[\d.]+( -?[\d.]+)+\s",
-)
+_UNNAMED_SPMF: list[tuple[bytes, Format]] = [
+    (
+        rb"(?=(\s*#[^\r\n]*+)*+\s*[%@])" + _REMARKS + rb"\d([\d\s]++|(?<=\n)[#%@][^\n]*+)*+\Z",
+        "SPMF",
+    ),
+    (_REMARKS + rb"[\d<][-\d<> ]* -1 -2\s", "SPMF"),
+    (_REMARKS + rb"\d+( \d+)+:[\d.]+:-?[\d.]+( -?[\d.]+)+\s", "SPMF"),
+]
+#: With such a name, less of a sign will do, so that a damaged file is refused as what it is.
+_BY_NAME: list[tuple[tuple[str, ...], bytes, Format]] = [
+    ((".parquet", ".pq", ".parq"), rb".*\0|[^\n]*\Z", "Parquet"),
+    ((".xlsx", ".xlsm"), rb"PK\x03\x04", "Excel"),
+    ((".jsonl", ".ndjson"), rb'.*\n\s*\{\s*"', "JSON Lines"),
+    ((".arff",), rb"(?i)\s*(%|@relation)", "ARFF"),
+    ((".spmf",), _REMARKS + rb"\d+[ :\n]", "SPMF"),
+]
 
 _CONVERT = "Convert it to Parquet or CSV"
 _DATABASE_LOG = ("part of an open database", "Name the database alone, with --table or --query")
@@ -62,35 +72,23 @@ class Content(NamedTuple):
 
 
 def content_of(path: Path, *, baskets: bool = False) -> Content:
-    """Raise if it cannot be read. A name counts only where the content says nothing."""
+    """Raise if it cannot be read. A name counts only where the content leaves a doubt."""
     head, is_compressed = head_of(path, _HEAD)
     if codec_of(head):
         raise InputError(f"{path} is compressed twice. Unpack it first.")
     suffixes = PurePosixPath(path.name.lower()).suffixes[: -1 if is_compressed else None]
-    suffix = "".join(suffixes[-1:])
-    found = _first(_BINARY, head)
-    if found == "zip" and suffix in (".xlsx", ".xlsm"):
-        found = "Excel"
-    if found is None:
-        text = _narrowed(head)
-        if len(head) == _HEAD and re.match(rb"\s*[#%@]", text):
-            text = _narrowed(head_of(path, _LONG_HEAD)[0])
-        found = _first(_DECLARED, text)
-        if not found and (baskets or suffix == ".spmf"):
-            is_spmf = suffix == ".spmf" or any(re.match(each, text) for each in _UNNAMED_SPMF)
-            found = "SPMF" if is_spmf and text.strip() else None
-    if found in (None, "text"):
+    marks = [(mark, name) for ends, mark, name in _BY_NAME if "".join(suffixes[-1:]) in ends]
+    if found := _first(_BINARY, head):
+        is_workbook = found == "zip" and _first(marks, head) == "Excel"
+        return Content("Excel" if is_workbook else found, is_compressed)
+    text = _narrowed(head)
+    if len(head) == _HEAD and re.match(rb"\s*[#%@]", text):
+        text = _narrowed(head_of(path, _LONG_HEAD)[0])
+    if not (found := _first(_DECLARED + _UNNAMED_SPMF * baskets, text)):
         refuse_foreign(path, head)
-    if (
-        not found
-        and suffix in (".parquet", ".pq", ".parq")
-        and (b"\0" in head or b"\n" not in head)
-    ):
-        found = "Parquet"
-    if not found and suffix == ".arff" and re.match(rb"(?i)\s*(%|@relation)", text):
-        found = "ARFF"
-    is_blank = len(head) < _HEAD and not _narrowed(head).strip()
-    return Content(found or ("blank" if is_blank else "text"), is_compressed)
+        is_blank = len(head) < _HEAD and not text.strip()
+        found = _first(marks, head) or ("blank" if is_blank else "text")
+    return Content(found, is_compressed)
 
 
 def refuse_foreign(path: Path, head: bytes) -> None:

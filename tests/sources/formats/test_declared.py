@@ -3,8 +3,11 @@
 import datetime as dt
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import streamclust as sc
+from streamclust.sources.files.text.arff import ArffCursor
 from tests.jobs import fitted
 from tests.sources.formats import writers as to
 
@@ -42,6 +45,7 @@ def test_declared_names_and_types(save):
         ("sunny,1,2,'x,y',?", ("sunny", 1, 2, "x,y", None)),
         (r""" "a,b",1,2,'it\'s\n50\%',? % remark""", ("a,b", 1, 2, "it's\n50%", None)),
         ("sunny\t1\t2\tx\t?", ("sunny", 1, 2, "x", None)),
+        ("sunny 1  2 'x, y' ?", ("sunny", 1, 2, "x, y", None)),
         ("sunny,1,2,x,?, {0.5}", ("sunny", 1, 2, "x", None)),
         ("{}", ("sunny", 0, 0, None, None)),
         ("{0 'a,b', 2 ?, 3 'x}'}", ("a,b", 0, None, "x}", None)),
@@ -72,6 +76,23 @@ def test_a_bad_arff_row_is_named(save, small_blocks, line, message):
     good = "sunny,1,2,x,?\n" * 300
     with pytest.raises(sc.InputError, match=f"Line 310 of .* {message}"):
         rows(save(f"{HEADER}{good}{line}\n{good}"))
+
+
+@given(st.lists(st.text("a ,'\"\\?%{}\tn", min_size=1, max_size=4), min_size=2, max_size=2))
+def test_the_fast_way_reads_as_the_careful_one(save, monkeypatch, cells):
+    def outcome():
+        try:
+            return rows(path)
+        except sc.InputError as error:
+            return str(error)
+
+    head = "@relation r\n@attribute a string\n@attribute b string\n@data\n"
+    for line in (",".join(cells), "'{}',{}".format(*cells)):
+        path = save(head + line)
+        fast = outcome()
+        with monkeypatch.context() as patch:
+            patch.setattr(ArffCursor, "_regular", lambda *_: None)
+            assert outcome() == fast
 
 
 @pytest.mark.parametrize(

@@ -96,6 +96,11 @@ def test_endless_keys_are_refused(save):
         to.read(save(json.dumps(dict.fromkeys(range(10_001)))))
 
 
+def test_a_file_of_that_name_is_not_taken_for_a_table(save):
+    with pytest.raises(sc.InputError, match=r"Line 1 .* not a whole JSON value"):
+        to.read(save('# export\n{"a": 1}\n', "rows.jsonl"))
+
+
 def test_takes_no_options_of_delimited_text(save):
     with pytest.raises(sc.InputError, match=r"is JSON Lines.*use `item`"):
         to.read(save('{"v": ["a"]}'), baskets=True)

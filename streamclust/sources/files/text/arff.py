@@ -1,13 +1,14 @@
 """Weka's ARFF: declarations of the columns, and then dense or sparse rows."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyarrow import csv
 
 from streamclust.errors import InputError
 from streamclust.runtime import arrays as cols
@@ -20,13 +21,13 @@ from streamclust.sources.files.text.notices import Notices, excerpt
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)")
 _TOKEN = re.compile(rf"{_QUOTED}|[^,{{}}%'\"\s](?:[^,{{}}%\t]*[^,{{}}%\s])?|%.*|\S")
+_WORD = re.compile(rf"{_QUOTED}|\S+")
 _ENTRY = re.compile(rf"\s*(\d{{1,9}})\s+({_QUOTED}|[^,{{}}'\"\s][^,{{}}]*?)\s*(?:,|(?=\}}))")
 _WEIGHT = re.compile(r"\s*(,?\s*\{[\d.eE+\- ]+\})?\s*(%.*)?")
 _ESCAPE = re.compile(r"\\(u[0-9a-cA-CeEfF][0-9a-fA-F]{3}|.)")
 _ESCAPED = {"n": "\n", "r": "\r", "t": "\t"}
-# A block with none of these is split at its commas.
-_INTRICATE = re.compile(rb"""["\\{%\t]""")
-_SIMPLE = r"^( *('[^',]*'|[^', ][^',]*) *(,|$))+$"
+_PLAIN = r"""(?:'(?:[^'\\\n]|\\['"%\\])*'|[^,'"\\{}%\s]+(?: +[^,'"\\{}%\s]+)*)"""
+_REGULAR = rf"\A(?:{_PLAIN}[,\n])*{_PLAIN}\n\z"
 _TYPES: dict[str, Any] = {"numeric": pa.float64(), "real": pa.float64(), "integer": pa.int64()}
 _JAVA_DATES = {"yyyy": "%Y", "MM": "%m", "dd": "%d", "HH": "%H", "mm": "%M", "ss": "%S", "'T'": "T"}
 _JAVA_DATE = re.compile("|".join(_JAVA_DATES))
@@ -62,43 +63,50 @@ class ArffCursor(LineCursor):
 
     def _parse(self, lines: Lines, names: Sequence[str]) -> pa.RecordBatch:
         rows = [row for row in lines.numbered() if row[0] > self._data_line and row[1][0] != "%"]
-        values, places = self._simple(lines, rows) or self._intricate(rows)
+        column = self._regular(rows) or self._intricate(rows)
         arrays = []
         for at in (self._places[name] for name in names):
-            text = values.take(places[:, at])
+            text = column(at)
             try:
                 arrays.append(_typed(text, self._attributes[at]))
             except pa.ArrowInvalid:
                 raise self._misfit(text, self._attributes[at], rows) from None
         return cols.record_batch(arrays, names, len(rows))
 
-    def _simple(self, lines: Lines, rows: list[tuple[int, str]]) -> tuple[Any, Any] | None:
-        """As `_intricate`, for the usual block, and many times faster."""
-        if not rows or (lines.first > self._data_line and _INTRICATE.search(lines.data)):
+    def _regular(self, rows: list[tuple[int, str]]) -> Callable[[int], Any] | None:
+        """As `_intricate`, and many times faster, if the rows are as Weka itself writes them."""
+        data = "".join(f"{line}\n" for _, line in rows).encode()
+        data = data if b"'" in data else data.replace(b", ", b",")
+        text = pa.array([data]).view(pa.string())
+        if not pc.match_substring_regex(text, _REGULAR)[0].as_py():
             return None
-        text = pa.array([line for _, line in rows])
-        if _INTRICATE.search(text.buffers()[2] or b""):
+        source: Any = pa.BufferReader(data)
+        labels = [*map(str, range(len(self._attributes)))]
+        try:
+            table = csv.read_csv(
+                source,
+                csv.ReadOptions(column_names=labels, use_threads=False, block_size=len(data) + 1),
+                csv.ParseOptions(quote_char="'", double_quote=False, escape_char="\\"),
+                csv.ConvertOptions(
+                    column_types=dict.fromkeys(labels, pa.string()),
+                    null_values=["?"],
+                    strings_can_be_null=True,
+                    quoted_strings_can_be_null=False,
+                ),
+            )
+        except pa.ArrowInvalid:
             return None
-        cells, width = pc.split_pattern(text, ","), len(self._attributes)
-        if (np.diff(cells.offsets) != width).any():
-            return None
-        values = pc.ascii_trim_whitespace(cells.values)
-        if pc.equal(values, "").true_count:
-            return None
-        values = pc.if_else(pc.equal(values, "?"), None, values)
-        if b"'" in lines.data:
-            if pc.match_substring_regex(text, _SIMPLE).false_count:
-                return None
-            values = pc.ascii_trim(values, "'")
-        return values, np.arange(len(values)).reshape(-1, width)
+        return lambda at: table[at].combine_chunks()
 
-    def _intricate(self, rows: list[tuple[int, str]]) -> tuple[Any, Any]:
-        """Values, and for each row and attribute the place of its own among them."""
+    def _intricate(self, rows: list[tuple[int, str]]) -> Callable[[int], Any]:
+        """A function that gives an attribute's values, as text."""
         width = len(self._attributes)
         values = [each.omitted for each in self._attributes]
         places = np.tile(np.arange(width), (len(rows), 1))
         for row, (number, line) in enumerate(rows):
             given, cells, rest = _sparse(line) if line[0] == "{" else _dense(line)
+            if given is None and len(cells) != width and "," not in re.sub(_QUOTED, "", line):
+                given, cells, rest = _dense(",".join(_WORD.findall(line)))  # as Weka allows
             weight = _WEIGHT.fullmatch(rest)
             if not weight:
                 raise self._file.fault(number, f"cannot be read from {excerpt(rest)} on")
@@ -114,7 +122,8 @@ class ArffCursor(LineCursor):
             own = np.arange(len(values), len(values) + len(cells))
             places[row, slice(None) if given is None else given] = own
             values += [None if cell == "?" else _unquoted(cell) for cell in cells]
-        return pa.array(values, pa.string()), places
+        texts = pa.array(values, pa.string())
+        return lambda at: texts.take(places[:, at])
 
     def _misfit(self, text: Any, attribute: _Attribute, rows: list[tuple[int, str]]) -> InputError:
         low, high = 0, len(text)
