@@ -236,6 +236,7 @@ class Source:
             if self.where:
                 table.restrict(self.where)
             table.keyed = bool(self.key)
+            table.rounds_floats = self._discerning < DECLARATIONS
             return table
         if self._is_path:
             # SQL may pass over any number of rows to find a few.
