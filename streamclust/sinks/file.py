@@ -109,7 +109,7 @@ def _write_parquet(file: BinaryIO, schema: pa.Schema, batches: Iterable[pa.Recor
 
     integers = [f.name for f in schema if pa.types.is_integer(f.type) and f.name != "cluster"]
     options: dict[str, Any] = {
-        "use_dictionary": ["cluster"],
+        "use_dictionary": [name for name in ("cluster", "name") if name not in integers],
         "column_encoding": dict.fromkeys(integers, "DELTA_BINARY_PACKED"),
         # Packed integers do not compress further, and labels are joined whole, not searched.
         "compression": {
