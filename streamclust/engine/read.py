@@ -1,19 +1,16 @@
-"""Reads the source once, encodes it and spools it; and groups spooled lines into baskets."""
+"""Reads the source once, encodes it and spools it."""
 
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import asdict, replace
 
 import pyarrow as pa
 
-from streamclust.encoding.encoder import Encoder
 from streamclust.encoding.keys import SKIPPED, skipped_notice
-from streamclust.encoding.lines import group_lines
+from streamclust.encoding.ranges import with_runs_joined
 from streamclust.encoding.roles import Roles
 from streamclust.encoding.screening import HEAD_ROWS
 from streamclust.encoding.shapes import settle_lists
 from streamclust.encoding.stream import RowStream
-from streamclust.engine.advice import WRONG_SHAPE
 from streamclust.engine.context import Context, blaming_rows, roles_used
 from streamclust.engine.loop import log
 from streamclust.engine.screen import screen_head
@@ -114,6 +111,7 @@ def spool_in_order(
 
     def save() -> None:
         writer.add_to(spool, stream.encoder)
+        run.at.lines_joined = stream.rows - spool.rows if roles.lines else 0
         run.read.roles, run.read.skipped = asdict(roles), skipped + stream.skipped
         run.read.position, run.clusters.items = stream.position, len(stream.encoder.vocabulary)
 
@@ -128,7 +126,7 @@ def spool_in_order(
                 context.notice(remark)
         try:
             for part in stream:
-                writer.add(part)
+                writer.add(with_runs_joined(part) if roles.lines else part)
                 step(stream.rows, stream.total)
         except StreamclustError:
             if stream.broken and stream.at_position:
@@ -136,42 +134,3 @@ def spool_in_order(
             raise
         save()
     run.at.reading = False
-
-
-def group(context: Context) -> None:
-    run, lines = context.run, context.run.at.lines
-    assert lines is not None
-    if lines.segments:
-        spool, staged = run.read.spool, SpoolReader(context.files, lines)
-        known = context.rows().items() if spool.vocabulary else None
-        encoder = Encoder(replace(roles_used(run), lines=False), context.options.memory, known)
-        done = run.new_rows
-        baskets = group_lines(
-            staged.lines,
-            staged.items(),
-            encoder,
-            context.resources,
-            context.control,
-            context.notice,
-            done,
-        )
-
-        def save() -> None:
-            writer.add_to(spool, encoder)
-            run.clusters.items = len(encoder.vocabulary)
-
-        steps = context.steps("group", save, done=done)
-        with SpoolWriter(context.files) as writer, steps as step, closing(baskets):
-            for part in baskets:
-                writer.add(part)
-                step(done := done + len(part))
-            save()
-        log.info("Grouped them into %s.", plural(done, "basket"))
-        warned = any(notice.startswith(WRONG_SHAPE) for notice in run.read.notices)
-        if 1 < spool.rows == done == lines.rows and not warned:
-            context.notice(
-                f"No two lines have the same key, so each basket is one whole value of "
-                f"{encoder.roles.item!r}. Check --key; and if the values are lists written as "
-                "text, name the column with --split too."
-            )
-    run.at.lines = None

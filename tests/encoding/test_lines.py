@@ -24,7 +24,7 @@ def lines_of(table, shuffle=True):
 def test_lines_give_the_labels_of_the_list_column(
     tmp_path, small_segments, monkeypatch, shuffle, key_type
 ):
-    monkeypatch.setattr("streamclust.encoding.outofcore._BATCH_ROWS", 333)
+    monkeypatch.setattr("streamclust.encoding.ranges.RANGE_LOAD", 333)
     table = keyed_baskets(500, noise=0.1)
     table = table.set_column(0, "id", table["id"].cast(key_type))
     lists = fitted(tmp_path / "lists", sc.Source(table, key="id", item="items"))
@@ -42,7 +42,7 @@ def test_lists_written_as_text_do_not_pass_silently_for_single_items(tmp_path):
 
 
 def test_grouping_goes_on_after_each_pause(tmp_path, monkeypatch):
-    monkeypatch.setattr("streamclust.encoding.outofcore._BATCH_ROWS", 2048)
+    monkeypatch.setattr("streamclust.encoding.ranges.RANGE_LOAD", 2048)
     table = keyed_baskets(900)
     source = sc.Source(InBatches(lines_of(table), 4_000), key="id", item="sku")
     job, paused_at = sc.Job(tmp_path / "job", source, sc.Clope(1.5)), []

@@ -8,12 +8,13 @@ from typing import Any, ClassVar
 from streamclust.engine import check, numbering, read, results, scan, screen, start, unlike
 from streamclust.engine.context import Context, blaming_rows, roles_used
 from streamclust.engine.dask.dataset import PartsDataset
-from streamclust.engine.dask.read import spool_parts
 from streamclust.engine.dask.scan import scan_parts
 from streamclust.engine.dataset import SpoolDataset
+from streamclust.engine.group import group
 from streamclust.engine.loop import log
 from streamclust.engine.match import Comparison
 from streamclust.engine.rehearsal import rehearse_before_reading
+from streamclust.engine.reuse import spool_rows
 from streamclust.engine.signs import Signs, over
 from streamclust.engine.status import suspicion
 from streamclust.errors import JobDamagedError
@@ -55,7 +56,7 @@ class Fit:
         context.enter("group" if context.run.at.lines else "check")
 
     def group(self) -> None:
-        read.group(self.context)
+        group(self.context)
         self.context.enter("check")
 
     def check(self) -> None:
@@ -157,8 +158,8 @@ class Fit:
         before = roles_used(self.before) if self.before else None
         roles = screen.roles_for(self.context, cursor, before)
         rehearse_before_reading(self.context, cursor, roles.key)
-        spool = spool_parts if self._shared else read.spool_in_order
-        spool(self.context, cursor, roles, before=before, may_drop=self._may_drop and roles.wide)
+        may_drop = self._may_drop and roles.wide
+        spool_rows(self.context, cursor, roles, before=before, may_drop=may_drop)
 
     def _check_rows(self) -> None:
         roles = roles_used(self.context.run)
