@@ -220,6 +220,11 @@ def test_a_row_may_come_in_any_usual_form():
     assert type(model.predict_one(["tea"])) is int
 
 
+def test_items_may_be_pairs():
+    baskets = [[("tea", 1), ("milk", 2)], [("saw", 1)]]
+    assert [*map(sc.cluster(baskets, CLOPE).model.predict_one, baskets)] == [0, 1]
+
+
 def test_a_model_of_an_array_takes_one_of_its_rows():
     array = frame()[["amount", "amount"]].to_numpy() * [1, 0.5]
     result = sc.cluster(array, ENTROPY)

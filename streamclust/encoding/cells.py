@@ -128,7 +128,7 @@ class Cells:
         return float(text.replace(",", ".") if self._commas else text.translate(_NO_DRESS))
 
     def _days(self, day: date) -> float:
-        if self._gap_dates or getattr(day, "nanosecond", 0):
+        if self._gap_dates or getattr(day, "nanosecond", False):
             raise UnusualError
         if not isinstance(day, datetime):
             return float(day.toordinal() - _EPOCH.toordinal())

@@ -85,6 +85,9 @@ class RowLabeller:
         extras = Extras(self._labeller, ["confidence"] * ("confidence" in wanted), dict)
         labels = predict(extras, source, UNBOUNDED, Control(), warn=lambda _: None)
         found: dict[str, Any] = labels.read_all().to_pylist()[0]
+        # Items may be pairs or records, but then the model knows some of them.
+        if found["cluster"] < 0 and isinstance(row, list) and row and all(map(_is_several, row)):
+            raise InputError("predict_one takes one row, and this is a list of rows. Use predict.")
         return found
 
     def _checked(self, basket: list[Any]) -> list[Any]:
@@ -94,13 +97,11 @@ class RowLabeller:
                 f"The model has {listing(beside)} beside a basket's items, so a row is a dict of "
                 f"those and {listing(roles.basket_columns)}."
             )
-        if basket and all(map(_is_several, basket)):
-            raise InputError("predict_one takes one row, and this is a list of rows. Use predict.")
         return basket
 
     def _cursor(self, row: dict[Any, Any]) -> TableCursor:
         """Of the other columns it has only the names, which a message may suggest."""
-        roles, columns = self._roles, {}
+        roles, columns = self._roles, dict[str, Any]()
         used, key = (_folded(names) for names in (self._columns, roles.key))
         lists = _folded(roles.split + roles.basket_columns * (not roles.matrix))
         whole = _folded(roles.basket_columns) - _folded(roles.split) if not roles.more_items else ()
