@@ -30,8 +30,6 @@ _CELLS = 1 << 20
 _SCORES_AT_ONCE = 1 << 17
 # Below this many rows, two columns may well have the same counts by chance.
 _ROWS_TO_REPEAT = 100
-# Each doubtful row was counted wholly in one cluster, so the counts overstate the differences.
-_TRUSTED = 0.96
 
 
 class Confidence:
@@ -112,9 +110,9 @@ class _Tables:
         table[self._line_of[items[lined]], clusters[lined]] = counts[lined]
         self._lifts = Lifts(table, self._s / max(1, self._s.sum()))
         # A list's items may count for less than the attributes beside it.
-        self.weight = _TRUSTED / model.learner.state().values.get("balance", 1)
+        self.weight = 1 / model.learner.state().values.get("balance", 1)
         listed = layout_of(model.codebook, UNBOUNDED).listed
-        self._weights = np.full(len(common), _TRUSTED)
+        self._weights = np.ones(len(common))
         if listed is not None:
             self._weights[listed[common]] = self.weight
         if model.codebook.items.columns and self._n.sum() >= _ROWS_TO_REPEAT:

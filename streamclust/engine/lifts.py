@@ -17,7 +17,7 @@ _SHAPE, _STEP, _LEAST_LIFT = 40.0, 0.3, 1e-3
 _CELLS, _ROUNDS = 3_000, 200
 # Items are of like frequency within this factor.
 _BAND = 2.0
-_CELLS_AT_ONCE = 1 << 14
+_CELLS_AT_ONCE = 1 << 11
 
 
 class Lifts:
@@ -26,7 +26,7 @@ class Lifts:
         self._counts, self._shares, self._totals = counts, shares, counts.sum(axis=1)
         most = 1 / shares[shares > 0].min(initial=1)
         steps = np.arange(np.floor(np.log(_LEAST_LIFT) / _STEP), np.log(most) / _STEP + 1)
-        self._means = np.exp(_STEP * steps).astype(np.float32)
+        self._means = np.exp(_STEP * steps)
         bands = np.log(np.maximum(self._totals, 1)) // np.log(_BAND)
         self._bands = [np.flatnonzero(bands == band) for band in np.unique(bands)]
         self._spreads = [self._spread(items) for items in self._bands]
@@ -34,17 +34,26 @@ class Lifts:
     def logs(self, *, without: int = 0, own: int = 0) -> NDArray[np.float32]:
         """[item, cluster], `without` so many of each item's rows, `own` of them the cluster's."""
         lifts = np.ones(self._counts.shape, np.float32)
-        step = max(1, _CELLS_AT_ONCE // len(self._shares))
         for band, spread in zip(self._bands, self._spreads, strict=True):
-            band = band[self._totals[band] > without]
-            for items in np.split(band, range(step, len(band), step)):
-                counts = np.maximum(self._counts[items] - own, 0)
-                expected = (self._totals[items, None] - without) * self._shares
-                chances, means = self._given(counts.ravel(), expected.ravel())
-                lifts[items] = ((chances * means) @ spread / (chances @ spread)).reshape(
-                    counts.shape
-                )
+            items = band[self._totals[band] > without]
+            counts, totals = self._counts[items] - own, self._totals[items] - without
+            # Most cells are empty, and those differ only by their item's total and their cluster.
+            distinct, kinds = np.unique(totals, return_inverse=True)
+            expected = np.outer(distinct, self._shares)
+            found = self._means_of(np.zeros(expected.size), expected.ravel(), spread)
+            found = found.reshape(expected.shape)[kinds]
+            held = np.nonzero(counts > 0)
+            found[held] = self._means_of(counts[held], expected[kinds][held], spread)
+            lifts[items] = found
         return np.log(lifts)
+
+    def _means_of(self, counts: Floats, expected: Floats, spread: Floats) -> Floats:
+        found = np.empty(len(counts))
+        for start in range(0, len(counts), _CELLS_AT_ONCE):
+            part = slice(start, start + _CELLS_AT_ONCE)
+            chances, means = self._given(counts[part], expected[part])
+            found[part] = (chances * means) @ spread / (chances @ spread)
+        return found
 
     def _given(self, counts: Floats, expected: Floats) -> tuple[Floats, Floats]:
         """[cell, gamma]: the chance of the count, up to a factor, and the lift's mean after it."""

@@ -4,6 +4,7 @@ A cluster's stability (Hennig, 2007) is its mean Jaccard similarity to the most 
 such a fit. The halves are of a sample, so the cost does not grow with the table.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -29,11 +30,14 @@ STABLE, DOUBTFUL = 0.75, 0.6
 _ROWS, _CELLS = 40_000, 1_200_000
 # However long the rows, it has this many for each cluster, if that is within `_ROWS`.
 _ROWS_A_CLUSTER = 200
-# Each round fits both halves of one split. There are fewer if all would be more work than this,
-# in cells times clusters.
-_LEAST_ROUNDS, _MOST_ROUNDS, _WORK = 2, 5, 200_000_000
-# They also end once each cluster's similarities lie within this, times the extra rounds.
-_SETTLED = 0.02
+# Each round fits both halves of one split. A small table gets fewer, since its own rows are as much
+# a matter of chance, and so does one whose cells times clusters would exceed the work.
+_ROUNDS_IF_SMALL, _MOST_ROUNDS, _SMALL, _WORK = 5, 10, 2_000, 100_000_000
+# A fit costs as if it had this many clusters more.
+_SPARE = 32
+# The rounds end once no standard error is above this, times the rounds beyond the first two.
+# Fits that agree at first may be lucky, so the bar starts at 0.
+_SETTLED = 0.003
 # Two unrelated clusters have this similarity if each holds half of the rows.
 _LARGE = 1 / 3
 
@@ -63,17 +67,19 @@ def stabilities(reader: ResultReader, resources: Resources, control: Control) ->
     layout, rng = layout_of(model.codebook, resources), np.random.default_rng([method.seed, 1])
 
     similar: list[NDArray[np.float64]] = []
-    rounds = int(np.clip(_WORK / (len(rows) * cells * len(found) + 1), _LEAST_ROUNDS, _MOST_ROUNDS))
+    most = _ROUNDS_IF_SMALL if len(rows) < _SMALL else _MOST_ROUNDS
+    rounds = min(most, math.ceil(_WORK / (len(rows) * cells * (len(found) + _SPARE) + 1)))
     for done in range(1, rounds + 1):
         for half in _halves(len(rows), rng):
             control.report("stability", len(similar), 2 * rounds, "fits")
             anew = replace(method, seed=int(rng.integers(1 << 31)))
             labels = _Half(rows.take(half), layout, rng, control).fit(anew)
             similar.append(_similarities(places[half], parts, labels))
-        spread = np.fmax.reduce(similar) - np.fmin.reduce(similar)
-        if done >= _LEAST_ROUNDS and not (spread > _SETTLED * (done - _LEAST_ROUNDS)).any():
+        known = np.maximum(np.isfinite(similar).sum(axis=0), 1)
+        means = np.nansum(similar, axis=0) / known
+        errors = np.sqrt(np.nansum(np.square(similar - means), axis=0)) / known
+        if errors.max() <= _SETTLED * (done - 2):
             break
-    means = np.nansum(similar, axis=0) / np.maximum(1, np.isfinite(similar).sum(axis=0))
     return dict(zip(numbers.tolist(), means.tolist(), strict=True))
 
 
