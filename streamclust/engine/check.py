@@ -37,7 +37,7 @@ def refuse_repeated_keys(context: Context, cure: str) -> None:
     schema = rows.key_schema()
     loaders = [partial(keys_in, rows.files, ref, schema) for ref in refs]
     with sharing(context) as (workers, shelf):
-        if _rise(loaders, schema, workers):
+        if rising_ends(loaders, schema, workers):
             return
         groups = groups_of(rows.spool.rows)
         suspects = workers.all(
@@ -53,8 +53,10 @@ def keys_in(files: DataFiles, ref: FileRef, schema: pa.Schema) -> pa.RecordBatch
     return alike([files.read_batch(ref)], schema)[0]
 
 
-def _rise(loaders: Sequence[Keys], schema: pa.Schema, workers: Workers) -> bool:
-    """Keys that rise, as text or as numbers, need no shuffle to prove them unique."""
+def rising_ends(
+    loaders: Sequence[Keys], schema: pa.Schema, workers: Workers
+) -> list[pa.RecordBatch]:
+    """Each batch's first and last key if they all rise, as text or numbers, and need no shuffle."""
     text = {field.name for field in schema if is_text(field.type)}
     orders, ends = [text, set()] if text else [text], []
     tasks = (partial(_orders_kept, load, orders) for load in loaders)
@@ -62,8 +64,9 @@ def _rise(loaders: Sequence[Keys], schema: pa.Schema, workers: Workers) -> bool:
         for kept, own in results:
             ends.append(own)
             if not (orders := [order for order in orders if order in kept]):
-                return False
-    return any(key_tools.is_rising([joined(ends)], order, strictly=True) for order in orders)
+                return []
+    rise = any(key_tools.is_rising([joined(ends)], order, strictly=True) for order in orders)
+    return ends if rise else []
 
 
 def _orders_kept(load: Keys, orders: list[set[str]]) -> tuple[list[set[str]], pa.RecordBatch]:

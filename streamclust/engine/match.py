@@ -1,8 +1,8 @@
 """Compares tonight's rows with those of a result, and gives the unchanged ones their old slots."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import TypeVar
@@ -11,19 +11,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streamclust._ext.keys import Texts
-from streamclust.encoding import words
-from streamclust.encoding.dictionaries import buffers_of
 from streamclust.encoding.items import Items
 from streamclust.encoding.join import ADDED, SAME, UPDATED, Join, groups_of
-from streamclust.encoding.projection import raw_rows
-from streamclust.encoding.reservoir import mixed, priorities
-from streamclust.encoding.values import as_text
+from streamclust.encoding.keys import primitive
+from streamclust.encoding.reservoir import priorities
 from streamclust.encoding.words import Words
-from streamclust.engine.check import keys_in
+from streamclust.engine.check import rising_ends
 from streamclust.engine.context import Context, roles_used
-from streamclust.engine.dask.recode import Cut, cutter
+from streamclust.engine.dask.recode import cutter
 from streamclust.engine.dask.sharing import sharing
+from streamclust.engine.hashed import HashedRows, Matches, in_place
 from streamclust.engine.overlap import Overlap
 from streamclust.methods.base import UNPLACED, Labels
 from streamclust.runtime.shelf import Shelf
@@ -35,10 +32,8 @@ from streamclust.store.spool import SpoolReader, write_labels
 
 T = TypeVar("T")
 
-_BLOCK = 1 << 15
 
-#: Gives the old slot of each row of a segment, and whether the row is ADDED, UPDATED or the SAME.
-_Matches = Callable[[], tuple[Labels, NDArray[np.int8]]]
+_Matcher = Callable[[], Matches]
 #: What a task makes of a segment, its rows' old slots or UNPLACED, and which rows are unchanged.
 _Use = Callable[[SpoolReader, Segment, Labels, NDArray[np.bool_]], T]
 
@@ -125,27 +120,48 @@ class Comparison:
             and old.fingerprint is not None
             and self._old.kind != "append"
         )
-        added = updated = 0
+        states, surplus = np.zeros(2, np.int64), 0
         with sharing(self._context) as (workers, shelf):
-            matches: Sequence[_Matches]
+            matches: Sequence[_Matcher]
             if in_step:
                 cut, ends = (
                     cutter(old.spool),
                     accumulate((s.rows for s in self._segments), initial=0),
                 )
-                matches = [partial(_in_place, self._files, cut(*rows)) for rows in pairwise(ends)]
-            else:
-                join, added = self._join(workers, shelf, 0, by_key=by_key)
+                matches = [partial(in_place, self._files, cut(*rows)) for rows in pairwise(ends)]
+            elif not (matches := self._merges(workers, shelf)):
+                join, surplus = self._join(workers, shelf, 0, by_key=by_key)
                 matches = [partial(join.answers, j) for j in range(len(self._segments))]
             pairs = zip(self._segments, matches, strict=True)
             tasks = (partial(_matched, use, self._files, *pair) for pair in pairs)
             with closing(workers.ordered(tasks)) as results:
-                for segment, (made, changed) in zip(self._segments, results, strict=True):
+                for segment, (made, counts) in zip(self._segments, results, strict=True):
                     self._context.control.check()
-                    updated += changed
+                    states += counts
                     yield segment, made
+        added, updated = int(states[ADDED]) if by_key else surplus, int(states[UPDATED])
         removed = old.spool.rows + added - new.spool.rows
         self.changes = {"added": added, "updated": updated, "removed": removed}
+
+    def _merges(self, workers: Workers, shelf: Shelf) -> list[_Matcher]:
+        """Keys that are rising integers, as most are, are matched where they lie."""
+        schema = self._schemas[0]
+        if not (self._keyed and self._keys_alike and len(schema) == 1):
+            return []
+        if not pa.types.is_integer(primitive(pa.array([], schema[0].type)).type):
+            return []
+        (old, new), spans = self._sides(shelf, by_key=True), []
+        for side in (old, new):
+            if not (ends := rising_ends([rows.keys for rows in side], schema, workers)):
+                return []
+            spans.append([primitive(each[0]).to_pylist() for each in ends])
+        firsts, lasts = ([span[end] for span in spans[0]] for end in (0, -1))
+        return [
+            partial(
+                rows.merged_with, old[bisect_left(lasts, span[0]) : bisect_right(firsts, span[-1])]
+            )
+            for rows, span in zip(new, spans[1], strict=True)
+        ]
 
     def _join(
         self, workers: Workers, shelf: Shelf, first: int, *, by_key: bool
@@ -170,7 +186,7 @@ class Comparison:
         """A key may be a number on one side and text on the other, as when one came from CSV."""
         return bool(self._schemas[0].types == self._schemas[1].types)
 
-    def _sides(self, shelf: Shelf, *, by_key: bool) -> list[list["_Rows"]]:
+    def _sides(self, shelf: Shelf, *, by_key: bool) -> list[list[HashedRows]]:
         """The old segments, and the new."""
         sides = []
         for name, run, hashes, schema in (
@@ -180,59 +196,9 @@ class Comparison:
             shelf.put(name, pa.record_batch({"hash": np.append(hashes, np.uint64(0))}))
             segments, key = run.read.spool.segments, schema if by_key else None
             firsts = accumulate((each.rows for each in segments), initial=0)
-            rows = partial(_Rows, self._files, shelf, name, key, not self._keys_alike)
+            rows = partial(HashedRows, self._files, shelf, name, key, not self._keys_alike)
             sides.append(list(map(rows, segments, firsts)))
         return sides
-
-
-@dataclass(frozen=True)
-class _Rows:
-    """A segment, with what a task needs to hash its rows."""
-
-    reader: SpoolReader
-    #: Where the hashes of the items are.
-    shelf: Shelf
-    name: str
-    key: pa.Schema | None
-    key_as_text: bool
-    segment: Segment
-    first_row: int
-
-    def digest(self) -> int:
-        """The sum of these is the same for the same rows, however they are cut into segments."""
-        keys = self._keys()
-        assert keys is not None
-        placed = mixed(keys + priorities(0, self.first_row, self.segment.rows))
-        return int(mixed(placed + self._content()).sum())
-
-    def shelve_old(self, join: Join, index: int) -> None:
-        join.add_old(index, self._keys(), self._content(), self.reader.labels(self.segment))
-
-    def shelve_new(self, join: Join, index: int) -> None:
-        join.add_new(index, self._keys(), self._content())
-
-    def _keys(self) -> Words | None:
-        if self.key is None:
-            return None
-        if self.segment.keys is None:
-            return priorities(1, self.first_row, self.segment.rows)
-        keys = keys_in(self.reader.files, self.segment.keys, self.key)
-        if self.key_as_text:
-            keys = pa.record_batch(list(map(as_text, keys.columns)), names=keys.schema.names)
-        return words.hashes(keys)
-
-    def _content(self) -> Words:
-        files, segment, of_items = self.reader.files, self.segment, self.shelf.get(self.name)
-        assert of_items is not None
-        table, item_hashes = files.read_batch(segment.items), of_items["hash"].to_numpy()
-        # Few rows at a time, so that their codes are widened within the processor's cache.
-        blocks = (table.select(["items"])[at : at + _BLOCK] for at in range(0, len(table), _BLOCK))
-        hashes = np.concatenate([raw_rows(each).sum_over_items(item_hashes) for each in blocks])
-        for numbers in table.columns[1:]:
-            hashes = mixed(hashes + numbers.to_numpy().view(np.uint64))
-        for classes in files.read_batch(segment.given).columns if segment.given else ():
-            hashes = mixed(hashes + Texts(*buffers_of(classes.fill_null(""))).hashes())
-        return hashes
 
 
 def _used(run: Run | Result, items: Items, hashes: Words) -> Words:
@@ -254,17 +220,12 @@ def verify(files: DataFiles, segment: Segment) -> None:
         files.read(ref)
 
 
-def _in_place(reader: SpoolReader, cut: Cut) -> tuple[Labels, NDArray[np.int8]]:
-    slots = np.concatenate([reader.labels(segment)[rows] for segment, rows in cut])
-    return slots, np.full(len(slots), SAME, np.int8)
-
-
 def _matched(
-    use: _Use[T], reader: SpoolReader, segment: Segment, matches: _Matches
-) -> tuple[T, int]:
+    use: _Use[T], reader: SpoolReader, segment: Segment, matches: _Matcher
+) -> tuple[T, list[int]]:
     slots, states = matches()
     made = use(reader, segment, np.where(states == ADDED, UNPLACED, slots), states == SAME)
-    return made, int(np.count_nonzero(states == UPDATED))
+    return made, [np.count_nonzero(states == state) for state in (ADDED, UPDATED)]
 
 
 def _carried(reader: SpoolReader, _: Segment, slots: Labels, same: NDArray[np.bool_]) -> FileRef:
