@@ -29,7 +29,7 @@ from streamclust.runtime.resources import Resources
 from streamclust.runtime.scratch import with_scratch
 from streamclust.runtime.text import moment
 from streamclust.sources.cursor import Batch, Cursor, Position
-from streamclust.sources.nested import fields_named
+from streamclust.sources.nested import NestedCursor, fields_named
 from streamclust.sources.source import Source
 
 #: A sample has the rows that a fit gives roles on, unless those have more cells than this.
@@ -50,6 +50,10 @@ class _Sample(Cursor):
         with _overheard() as self.said, source._reading(resources, control) as cursor:
             self.name, self._schema = cursor.name, cursor.schema
             self.primary_key, self.basket_column = cursor.primary_key, cursor.basket_column
+            paths = cursor.paths.values() if isinstance(cursor, NestedCursor) else ()
+            opened = {path[0] for path in paths}
+            #: Those to show, in which the fields that are named stand for their records.
+            self.columns = [name for name in cursor.schema.names if name not in opened]
             names, size = list(dict.fromkeys(cursor.schema.names)), 0
             wanted = min(HEAD_ROWS, max(100, _MOST_CELLS // max(1, len(names))))
             with closing(control.ahead(cursor.read(names), cursor.interrupt)) as batches:
@@ -142,7 +146,7 @@ def preview(source: Source, control: Control) -> Preview:
     if source.skip_null_keys and not sample.source.skip_null_keys:
         notes.append("Some rows have no key, and would be left out.")
     with with_scratch(Resources()) as resources:
-        found = Preview(source, resources, [*notes, *sample.said], columns=sample.schema.names)
+        found = Preview(source, resources, [*notes, *sample.said], columns=sample.columns)
         found.sampled, found.is_whole = sample.rows, sample.is_whole
         try:
             _read(found, sample, control)

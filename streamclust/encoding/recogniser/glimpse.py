@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from streamclust.encoding import screening
 from streamclust.encoding.head import Head
-from streamclust.encoding.values import Array, decoded
+from streamclust.encoding.values import Array, as_text, decoded
 from streamclust.runtime.arrays import is_list, value_type
 from streamclust.sources.nested import field_paths, picked
 
@@ -134,8 +134,8 @@ class Glimpse:
         for _, strip in head.strips():
             found, left = defaultdict[str, list[Array]](list), rows
             for piece in strip:
-                for name, cells in _plain(piece[:left]):
-                    found[name].append(pc.utf8_slice_codeunits(texts(cells), 0, _LONGEST))
+                for name, text in _as_texts(piece[:left], texts):
+                    found[name].append(text)
                 for name, (top, *path) in field_paths(piece.schema).items() if left == rows else ():
                     if is_list((cells := picked(piece[top][:left], path)).type):
                         records[top].append(_column(name, texts(cells.flatten()[:_RECORDS])))
@@ -163,6 +163,16 @@ def _rows_that_fit(head: Head) -> int:
 def _plain(piece: pa.RecordBatch) -> list[tuple[str, Array]]:
     columns = zip(piece.schema.names, piece.columns, strict=True)
     return [(n, cells) for n, cells in columns if not pa.types.is_nested(value_type(cells.type))]
+
+
+def _as_texts(piece: pa.RecordBatch, texts: Callable[[Array], Array]) -> list[tuple[str, Array]]:
+    """All columns in one call, which for the few rows of a wide table costs most of the time."""
+    plain, rows = _plain(piece), len(piece)
+    if not plain:
+        return []
+    joined = texts(pa.concat_arrays([as_text(cells) for _, cells in plain]))
+    joined = pc.utf8_slice_codeunits(joined, 0, _LONGEST)
+    return [(name, joined.slice(at * rows, rows)) for at, (name, _) in enumerate(plain)]
 
 
 def _is_plain_list(kind: pa.DataType) -> bool:

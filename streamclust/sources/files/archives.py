@@ -16,7 +16,7 @@ from streamclust.runtime.locks import open_file
 from streamclust.runtime.names import listing, resolve
 from streamclust.sources.files.copies import Derived
 from streamclust.sources.files.fileset import File, reading
-from streamclust.sources.files.packing import Forwards, check_limit
+from streamclust.sources.files.packing import Borrowed, Forwards, check_limit
 from streamclust.sources.files.patterns import is_marker
 
 # The fixed part of the header before a member's data, of which only two lengths matter.
@@ -41,7 +41,9 @@ class Member:
             stream.seek(self.entry.header_offset)
             header = stream.read(_HEADER.size).ljust(_HEADER.size)
             stream.seek(sum(_HEADER.unpack(header)), io.SEEK_CUR)
-            packed: Any = stream
+            # With these methods all that is read is unpacked at once, however much that is.
+            is_unbounded = self.entry.compress_type in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
+            packed: Any = Borrowed(stream, 64) if is_unbounded else stream
             content = zipfile.ZipExtFile(packed, "r", self.entry)
             with io.BufferedReader(Forwards(self, "zip", content)) as buffered:
                 yield buffered
@@ -52,7 +54,7 @@ def members(path: Path) -> list[Member]:
     with reading(path), open_file(path) as stream:
         try:
             entries = zipfile.ZipFile(stream).infolist()
-        except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
+        except (zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError) as error:
             raise InputError(
                 f"{path} is truncated or corrupt: the list of files at the end of a zip archive "
                 "cannot be read. Copy or export it again."

@@ -19,12 +19,13 @@ _BINARY: list[tuple[bytes, Format]] = [
     (rb"PK(\x03\x04(?!.{26}mimetype)|\x05\x06)", "zip"),
 ]
 _DECLARED: list[tuple[bytes, Format]] = [
-    (rb'\s*\{\s*("[^\n]*"\s*:|\}[ \t]*[\r\n])', "JSON Lines"),
-    (rb'\s*\[[ \t]*("|(-?\d+\s*)?\]\s*[\r\n]|-?\d+\s*,\s*-?\d+\s*[],])', "JSON Lines"),
+    (rb'(\s*\{\})*+\s*\{\s*"([^"\\\n]|\\.)*+"\s*:', "JSON Lines"),
+    (rb'(\s*\[\d*\])*+\s*\[[ \t]*("|-?\d+\s*,\s*-?\d+\s*[],])', "JSON Lines"),
     (rb"(?i)\s*+(%[^\r\n]*+\s*+)*+@(relation|attribute)[ \t].*[\r\n]\s*@(attribute|data)", "ARFF"),
     (rb"(?im)(\s*+[#%@\d][^\r\n]*+)*?\s*^@(CONVERTED_FROM_|ITEM *= *\d+ *=)", "SPMF"),
 ]
-# Without names, SPMF's lines show by its remarks, the ends of sequences, or utilities.
+# Without names, SPMF's lines show by its remarks, the ends of sequences, or utilities
+# that cannot all be times of day.
 _REMARKS = rb"\s*+([#%@][^\r\n]*+\s*+)*+"
 _UNNAMED_SPMF: list[tuple[bytes, Format]] = [
     (
@@ -32,13 +33,13 @@ _UNNAMED_SPMF: list[tuple[bytes, Format]] = [
         "SPMF",
     ),
     (_REMARKS + rb"[\d<][-\d<> ]* -1 -2\s", "SPMF"),
-    (_REMARKS + rb"\d+( \d+)+:[\d.]+:-?[\d.]+( -?[\d.]+)+\s", "SPMF"),
+    (_REMARKS + rb"(?=.*:(?![0-5]\d[:\s])\d)\d[ \d]*:[\d.]+:[-\d. ]+[\r\n]", "SPMF"),
 ]
 #: With such a name, less of a sign will do, so that a damaged file is refused as what it is.
 _BY_NAME: list[tuple[tuple[str, ...], bytes, Format]] = [
     ((".parquet", ".pq", ".parq"), rb".*\0|[^\n]*\Z", "Parquet"),
     ((".xlsx", ".xlsm"), rb"PK\x03\x04", "Excel"),
-    ((".jsonl", ".ndjson"), rb'.*\n\s*\{\s*"', "JSON Lines"),
+    ((".jsonl", ".ndjson"), rb'\s*[{[]|.*\n\s*\{\s*"', "JSON Lines"),
     ((".arff",), rb"(?i)\s*(%|@relation)", "ARFF"),
     ((".spmf",), _REMARKS + rb"\d+[ :\n]", "SPMF"),
 ]

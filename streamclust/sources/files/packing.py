@@ -22,7 +22,7 @@ from streamclust.sources.files.fileset import reading
 #: Data is refused once it has unpacked to more than both of these.
 MOST_BYTES, MOST_RATIO = 512 << 20, 200
 
-_CHUNK = 1 << 20
+_CHUNK, _PIECE = 1 << 20, 1 << 15
 # What a decompressor may have taken in and not yet used.
 _READ_AHEAD = 1 << 17
 
@@ -31,10 +31,33 @@ def _by_arrow(codec: Any, stream: Any) -> Any:
     return pa.CompressedInputStream(pa.PythonFile(stream, "r"), codec)
 
 
+class _Joined:
+    """Streams one after another. Python's own readers stop in silence at one that is damaged."""
+
+    def __init__(self, new: Callable[[], Any], packed: Any) -> None:
+        self._new, self._packed, self._stream = new, packed, new()
+
+    def read(self, size: int) -> bytes:
+        data = b""
+        while not data:
+            if self._stream.eof:
+                more = self._stream.unused_data
+                while not (more := more.lstrip(b"\0")):  # padding
+                    if not (more := self._packed.read(_PIECE)):
+                        return b""
+                self._stream = self._new()
+            elif not self._stream.needs_input:
+                more = b""
+            elif not (more := self._packed.read(_PIECE)):
+                raise EOFError
+            data = self._stream.decompress(more, size)
+        return data
+
+
 _CODECS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
-    "bzip2": (rb"BZh\d(1AY&SY|\x17rE8P\x90)", bz2.open),
-    "xz": (rb"\xfd7zXZ\0", lzma.open),
+    "bzip2": (rb"BZh\d(1AY&SY|\x17rE8P\x90)", partial(_Joined, bz2.BZ2Decompressor)),
+    "xz": (rb"\xfd7zXZ\0", partial(_Joined, lzma.LZMADecompressor)),
     # The second mark is that of a frame to skip, with which pzstd begins.
     "Zstandard": (rb"\x28\xb5\x2f\xfd|[P-_]\*M\x18", partial(_by_arrow, "zstd")),
     "LZ4": (rb"\x04\x22\x4d\x18", partial(_by_arrow, "lz4")),
@@ -132,7 +155,7 @@ class Forwards(io.RawIOBase):
 
 class Unpacking(Forwards):
     def __init__(self, path: Path, codec: str, packed: io.BufferedReader) -> None:
-        super().__init__(path, codec, _CODECS[codec][1](_Unowned(packed)))
+        super().__init__(path, codec, _CODECS[codec][1](Borrowed(packed)))
         self.packed = packed
         #: Gzip needs no limit: by its format it cannot pass about 1,000 to one.
         self.is_limited = codec != "gzip"
@@ -144,14 +167,14 @@ class Unpacking(Forwards):
         return size
 
 
-class _Unowned(io.RawIOBase):
-    """Arrow closes the stream that it is given."""
+class Borrowed(io.RawIOBase):
+    """A stream that its reader cannot close, as Arrow would, nor take much of at a time."""
 
-    def __init__(self, stream: io.BufferedReader) -> None:
-        self._stream = stream
+    def __init__(self, stream: io.BufferedReader, most: int = _CHUNK) -> None:
+        self._stream, self._most = stream, most
 
     def readable(self) -> bool:
         return True
 
-    def read(self, size: int = -1) -> bytes:
-        return self._stream.read(size)
+    def read(self, size: int = _CHUNK) -> bytes:
+        return self._stream.read(min(size, self._most))

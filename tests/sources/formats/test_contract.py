@@ -35,7 +35,7 @@ class TestJsonLines(Written):
     def test_an_empty_source_yields_no_rows(self, save):
         """Only rows name the columns."""
         with pytest.raises(sc.InputError, match="empty"):
-            to.read(save("{}\n"))
+            to.read(save("{}\n", "rows.jsonl"))
 
 
 class TestArff(Written):

@@ -137,6 +137,7 @@ def test_spmf_names_its_items_wherever_the_names_stand(save, baskets):
         ("1 2 -1 3 -1 -2\n", ["1", "2", "3"]),
         ("@ITEM=-1=|\n@ITEM=1=tea\n<0> 1 -1 <5> 12 -1 -2\n", ["tea", "12"]),
         ("1 2 3:30:5 10 15\n", ["1", "2", "3"]),
+        ("1 10:30:15 7\n", ["1", "10:30:15", "7"]),
         ("@bob,@eve\n", ["@bob", "@eve"]),
     ],
 )

@@ -101,6 +101,11 @@ def test_a_file_of_that_name_is_not_taken_for_a_table(save):
         to.read(save('# export\n{"a": 1}\n', "rows.jsonl"))
 
 
+def test_empty_brackets_alone_are_no_sign(save):
+    assert to.read(save("{}\n{tea}\n"), no_header=True) == {"c0": ["{}", "{tea}"]}
+    assert to.read(save('{}\n{"a": 1}\n')) == {"a": [None, 1]}
+
+
 def test_takes_no_options_of_delimited_text(save):
     with pytest.raises(sc.InputError, match=r"is JSON Lines.*use `item`"):
         to.read(save('{"v": ["a"]}'), baskets=True)

@@ -49,6 +49,8 @@ def test_a_changed_byte_is_noticed(name, save):
 def test_streams_that_were_joined_are_all_read(name, save):
     pack = to.PACKERS[name]
     assert to.read(save(pack(b"a\nx\n") + pack(b"y\n"))) == {"a": ["x", "y"]}
+    with pytest.raises(sc.InputError, match="corrupt"):
+        to.read(save(pack(b"a\nx\n") + b"?" + pack(b"y\n")[1:]))
 
 
 def test_an_arrow_stream_that_ends_between_batches_is_refused(save):

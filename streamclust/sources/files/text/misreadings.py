@@ -1,6 +1,7 @@
 """Signs that a table is not what it is being read as."""
 
 from collections.abc import Sequence
+from itertools import islice, zip_longest
 
 from streamclust.sources.files.text.notices import excerpt
 from streamclust.sources.files.text.sample import DELIMITERS, Row, Sample, bare_lines, is_number
@@ -20,10 +21,8 @@ def looks_like_header(first: Row, body: Sequence[Row]) -> bool:
 
 def _columns(first: Row, body: Sequence[Row]) -> list[tuple[str, list[str]]]:
     """Each cell of a row, with the values below it."""
-    return [
-        (top, [row.cells[at] for row in body if at < len(row.cells) and row.cells[at]])
-        for at, top in enumerate(first.cells)
-    ]
+    columns = islice(zip_longest(first.cells, *(row.cells for row in body)), len(first.cells))
+    return [(top, [*filter(None, below)]) for top, *below in columns]
 
 
 def all_numbers(values: Sequence[str]) -> bool:
