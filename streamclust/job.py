@@ -365,7 +365,7 @@ class Job:
             >>> _ = job.run()
             >>> job.report("orders.html", title="Why people shop")
         """
-        asked = Asked(compare, profile, stability=stability, odd=odd, tree=tree)
+        asked = Asked(compare, profile, stability=stability, odd=odd, tree=tree, for_report=True)
         describe = partial(self._describe, asked, Path(path).expanduser())
         write_report(path, describe, self._folder, self.source, title=title)
 

@@ -147,7 +147,7 @@ class Clustering:
             >>> sc.cluster(baskets, sc.Clope(1.5)).report("clusters.html", title="Our customers")
         """
         stability = stability and self._kept is not None
-        asked = Asked(compare, profile, stability=stability, odd=odd, tree=tree)
+        asked = Asked(compare, profile, stability=stability, odd=odd, tree=tree, for_report=True)
         write_report(path, lambda: self._describe(asked), title=title)
 
     def rename(self, cluster: int, name: str) -> "Clustering":

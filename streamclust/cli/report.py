@@ -57,7 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
         warn_unused(arguments, "a report of correlations", "memory", "threads")
         report.write_correlations(path, folder, title)
     else:
-        arguments.stability = arguments.stability is not False
+        arguments.stability, arguments.for_report = arguments.stability is not False, True
         report.write_report(path, describe, folder, source_at(arguments), title=title)
     say(f"Wrote the report to {path}.")
     return 0

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from streamclust.engine.status import suspicions
-from streamclust.errors import InputError
+from streamclust.errors import InputError, MemoryBudgetError
 from streamclust.explain.clusters import Cluster
 from streamclust.explain.compare import Comparison, comparison_of
 from streamclust.explain.crossing import crossed
@@ -35,6 +35,8 @@ class Asked:
     stability: bool = False
     odd: int | None = None
     tree: bool = False
+    #: A report has stability unasked, and so goes without it rather than fail.
+    for_report: bool = False
 
     def __post_init__(self) -> None:
         if self.compare is not None and not isinstance(self.compare, str):
@@ -167,13 +169,18 @@ def describe_job(
             odd = odd_rows(reader, account._profiles, asked.odd, resources, control)
             account = replace(account, odd=odd)
         if asked.stability:
-            account = replace(account, _stability=stabilities(reader, resources, control))
+            try:
+                account = replace(account, _stability=stabilities(reader, resources, control))
+            except MemoryBudgetError:
+                if not asked.for_report:
+                    raise
+                account.warnings.append("Stability is not shown, since it needs more --memory.")
         return account
 
     try:
         account = reading(folder, described)
     except SupersededError:
-        if asked.takes_long:
+        if asked.reads_source or asked.odd or (asked.stability and not asked.for_report):
             raise
         account = _described(ResultReader.of(folder), None)
     return replace(account, tree=merges(account._profiles)) if asked.tree else account

@@ -16,7 +16,7 @@ _LEAST_LIFT = 1.1
 #: What a trait tells of the whole table counts this much, beside what it adds to the earlier ones.
 _ALONE = 0.25
 #: Two values say nearly the same if their counts in the clusters differ by this share in all.
-_NEARLY = 0.03
+_NEARLY = 0.01
 
 
 def with_digests(clusters: Sequence[Cluster]) -> Sequence[Cluster]:
@@ -65,6 +65,7 @@ def _in_turn(
     ours, alone = theirs[rivals.index(cluster)], np.array([each.score for each in found])
     sizes, left = np.array([rival.n for rival in rivals], float), np.ones(len(found), bool)
     nearly_all = np.array([each.of_column and each.share >= 1 - _NEARLY for each in found])
+    shares = np.where(is_item, ours, 1)  # what is true of most rows says more than its nats
     chosen, weights, pick, added = list[Trait](), sizes.copy(), 0, alone
     while left.any() and len(chosen) < _TRAITS:
         chosen.append(replace(found[pick], score=max(alone[pick], added[pick])))
@@ -79,5 +80,5 @@ def _in_turn(
         usual = weights @ theirs / weights.sum()
         added = np.square(np.maximum((ours - usual) * np.sign(ours), 0)) / 2
         added[is_item] = ours[is_item] * np.log(ours[is_item] / usual[is_item])
-        pick = int(np.where(left, added + _ALONE * alone, -np.inf).argmax())
+        pick = int(np.where(left, (added + _ALONE * alone) * shares, -np.inf).argmax())
     return chosen

@@ -72,7 +72,7 @@ class Profile:
     def _shown(self, value: float | None) -> str:
         if value is None:
             return "-"
-        return number(value) if self.kind == "numbers" else moment(round(value), self.kind)
+        return number(value) if self.kind == "numbers" else moment(value // 1, self.kind)
 
     def _apart(self, most: int) -> list[str]:
         """The values to show of many: the commonest, and those furthest above their usual rate."""
@@ -115,6 +115,9 @@ def profiles_of(
     if wanted.numbers:
         lines = wanted.lines or ("sum" if kind == "numbers" else "max")
         amounts, repeats = crossing.amounts(wanted, lines)
+        if found[None].count != (amounts[None].count if amounts else 0):
+            # Words stand among the numbers, so the rates would be of other rows.
+            found = {own: Profile(own, wanted.name, kind) for own in found}
         for own, each in amounts.items():
             found[own] = replace(
                 found[own],

@@ -107,7 +107,7 @@ def test_what_is_added_up_is_said(cli, job):
     [day] = {each.overall for each in job.describe(profile="day").profile}
     latest = LINES.group_by("id").aggregate([("day", "max")])["day_max"].cast(pa.int32())
     assert (day.kind, day.sum, day.median) == ("dates", None, np.median(latest))
-    assert str(datetime.date(1970, 1, 1) + datetime.timedelta(round(day.median))) in text
+    assert str(datetime.date(1970, 1, 1) + datetime.timedelta(int(day.median))) in text
 
 
 @pytest.mark.parametrize("key", ["id", ()])

@@ -230,6 +230,16 @@ def test_a_failed_night_is_a_warning(job, tmp_path):
     assert "last run failed. There are no rows" in Page((tmp_path / "r.html").read_text()).text
 
 
+def test_stability_that_does_not_fit_in_memory_costs_no_report(cli, job, tmp_path, monkeypatch):
+    def too_large(*_):
+        raise sc.MemoryBudgetError("Raise --memory.")
+
+    monkeypatch.setattr("streamclust.explain.account.stabilities", too_large)
+    assert cli("report", job.path, "--output", tmp_path / "r.html").status == 0
+    assert "Stability is not shown" in (tmp_path / "r.html").read_text()
+    assert "Raise --memory" in cli("describe", job.path, "--stability").err
+
+
 def test_a_missing_extra_is_named(cli, job, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     outcome = cli("report", job.path, "--output", tmp_path / "r.html")
