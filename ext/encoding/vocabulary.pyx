@@ -41,6 +41,13 @@ cdef extern from "tiles.h" nogil:
     void __builtin_prefetch(const void*)
 
 
+cdef extern from "sorting.h" nogil:
+    enum:
+        SC_NETWORK
+
+    int sc_sort_distinct(const int32_t* codes, int count, int32_t* out)
+
+
 cdef enum:
     NO_MEMORY = -3
     RECENT_BITS = 9
@@ -153,8 +160,8 @@ cdef class Vocabulary:
 
     cdef room_for(self, Py_ssize_t codes):
         # Fresh memory for each batch would cost more in page faults than the encoding does.
-        if self.output is None or len(self.output) < codes + SC_OVERRUN:
-            self.output = np.empty(codes + SC_OVERRUN, dtype=np.uint32)
+        if self.output is None or len(self.output) < codes + SC_OVERRUN + SC_NETWORK:
+            self.output = np.empty(codes + SC_OVERRUN + SC_NETWORK, dtype=np.uint32)
         return self.output
 
     cdef void recall(self, Values values) noexcept nogil:
@@ -212,7 +219,9 @@ cdef class Vocabulary:
         The codes are overwritten by the next call.
         """
         cdef Py_ssize_t i, rows = starts.shape[0] - 1, p = 0, length = 0
-        cdef int64_t warmed
+        cdef int64_t warmed, tiled = 0, end = -1
+        cdef int32_t tile[TILE + SC_NETWORK]
+        cdef bint quick, vector = cpu.path() == "avx2"
         lengths = np.diff(starts)
         if rows < 0 or starts[0] < 0 or starts[rows] > min(indices.shape[0], INT32_MAX) or (
             lengths.min(initial=0) < 0
@@ -236,8 +245,17 @@ cdef class Vocabulary:
                         warmed += AHEAD
                 else:
                     warmed = starts[i + 1]
-                length = self.encode_basket(&dictionary.values, &indices[starts[i]],
-                                            starts[i + 1] - starts[i], &out[p], <Text*> &new[0])
+                length = starts[i + 1] - starts[i]
+                quick = vector and length <= SC_NETWORK
+                if quick and starts[i + 1] > end:
+                    tiled = starts[i]
+                    end = tiled + recalled(&dictionary.values, &indices[tiled],
+                                           min(<int64_t> TILE, starts[rows] - tiled), tile)
+                if quick and starts[i + 1] <= end:
+                    length = sc_sort_distinct(&tile[starts[i] - tiled], length, <int32_t*> &out[p])
+                else:
+                    length = self.encode_basket(&dictionary.values, &indices[starts[i]], length,
+                                                &out[p], <Text*> &new[0])
                 if length < 0:
                     break
                 p += length
@@ -337,6 +355,20 @@ cdef class Vocabulary:
                 self.text + self.ends[code], self.ends[code + 1] - self.ends[code]
             ))[0] = code + 1
         return 0
+
+
+cdef inline Py_ssize_t recalled(
+    const Values* values, const int32_t* indices, Py_ssize_t count, int32_t* codes
+) noexcept nogil:
+    """Look up values, as far as the first that is new, missing or wrong. Returns how far."""
+    cdef const int32_t* memo = values.memo
+    cdef uint32_t size = values.size
+    cdef Py_ssize_t j
+    for j in range(count):
+        codes[j] = memo[min(<uint32_t> indices[j], size)]
+        if codes[j] < 0:
+            return j
+    return count
 
 
 cdef int fail_if(Py_ssize_t status) except -1:

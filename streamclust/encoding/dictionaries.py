@@ -6,7 +6,6 @@ call that hands over the GIL.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,36 +14,25 @@ from numpy.typing import NDArray
 
 from streamclust._ext.dictionary import Dictionary, is_plain
 from streamclust.encoding.values import Array, as_text, decoded
+from streamclust.runtime.arrays import OFFSET_TYPES
+from streamclust.runtime.arrays import buffers_of as buffers_of
 from streamclust.sources.tidy import tidied
 
 #: Integers that span less than this index a table directly, which is faster than hashing them.
 _DIRECT_SPAN = 1 << 16
 #: A dictionary of fewer texts is made again sooner than it is compared with the last.
 _CHEAP_TO_REDO = 200
-_OFFSET_TYPES: dict[type, np.dtype[Any]] = {
-    pa.StringArray: np.dtype(np.int32),
-    pa.LargeStringArray: np.dtype(np.int64),
-}
 
 
 def dictionary_of(
     column: int, values: Array, missing: Sequence[bytes] = (), *, tidy: bool = False
 ) -> Dictionary:
-    text = values if type(values) in _OFFSET_TYPES else as_text(values)
+    text = values if type(values) in OFFSET_TYPES else as_text(values)
     buffers = buffers_of(text)
     if tidy and not is_plain(*buffers):
         buffers = buffers_of(text := tidied(text))
     nulls = text.is_null().to_numpy(zero_copy_only=False).view("u1") if text.null_count else None
     return Dictionary(column, *buffers, nulls, missing)
-
-
-def buffers_of(text: Array) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
-    """The offsets and the bytes of string or large_string values."""
-    if not len(text):
-        return np.zeros(1, np.int64), np.zeros(0, np.uint8)
-    (_, offsets, data), kind = text.buffers(), _OFFSET_TYPES[type(text)]
-    ends = np.frombuffer(offsets, kind, len(text) + 1, kind.itemsize * text.offset)
-    return ends.astype(np.int64, copy=False), np.frombuffer(data or b"", np.uint8, ends[-1])
 
 
 class ColumnIndexer:
@@ -56,7 +44,7 @@ class ColumnIndexer:
         self._last: tuple[Array, Dictionary] | None = None
 
     def split(self, array: Array) -> tuple[Dictionary, NDArray[np.int32]]:
-        if type(array) in _OFFSET_TYPES:
+        if type(array) in OFFSET_TYPES:
             # The vocabulary finds repeats faster than Arrow's dictionary_encode does.
             return self._dictionary_of(array), np.arange(len(array), dtype=np.int32)
         values, indices = _dictionary_parts(array)
@@ -72,7 +60,7 @@ class ColumnIndexer:
 
 
 def _same(one: Array, other: Array) -> bool:
-    if len(other) < _CHEAP_TO_REDO and type(other) in _OFFSET_TYPES:
+    if len(other) < _CHEAP_TO_REDO and type(other) in OFFSET_TYPES:
         return False
     return bool(one.equals(other))
 

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from streamclust.encoding.roles import Roles
 from streamclust.runtime.control import Control
+from streamclust.runtime.threads import ALLOWED
 from streamclust.sources.cursor import Batch, Cursor, Position
 
 #: Reopening may cost a database another sort, and its single view of the table. So it is done
@@ -15,7 +16,12 @@ _WORTH_REOPENING = 0.25
 
 
 def batches_of(
-    cursor: Cursor, roles: Roles, key: Sequence[str], position: Position, control: Control
+    cursor: Cursor,
+    roles: Roles,
+    key: Sequence[str],
+    position: Position,
+    control: Control,
+    threads: int = 1,
 ) -> Generator[Batch, None, None]:
     """The rows after `position`, with at least the columns that `roles` need when they come.
 
@@ -26,7 +32,7 @@ def batches_of(
         read = _Read([*dict.fromkeys([*key, *roles.needed()])])
         opened = cursor.read(read.columns, key=key, position=position)
         judged = None
-        with closing(control.ahead(read.batches(opened), cursor.interrupt)) as batches:
+        with closing(control.ahead(read.batches(opened, threads), cursor.interrupt)) as batches:
             for batch in batches:
                 yield batch
                 if judged != len(roles.left_out):
@@ -45,7 +51,8 @@ class _Read:
         #: Where it stopped, if there are rows left.
         self.ended_at: Position = None
 
-    def batches(self, opened: Iterable[Batch]) -> Iterator[Batch]:
+    def batches(self, opened: Iterable[Batch], threads: int) -> Iterator[Batch]:
+        ALLOWED.set(threads)
         batches, last = iter(opened), None
         try:
             for batch in batches:

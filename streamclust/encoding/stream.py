@@ -44,6 +44,7 @@ class RowStream:
         order_by: The columns that a database sorts by, if they are not the key.
         numbers: Reads the numeric columns, if plain numbers are not enough.
         piece_rows: The most rows to yield at once, for a caller to whom a row is much work.
+        threads: How many may decode files.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class RowStream:
         order_by: Sequence[str] = (),
         numbers: NumberReader | None = None,
         piece_rows: int | None = None,
+        threads: int = 1,
     ) -> None:
         self.roles, self.position, self.beyond, self.rows = roles, position, beyond, rows
         #: An estimate of the rows that there will be.
@@ -80,7 +82,7 @@ class RowStream:
         key = order_by or roles.key
         self._open = ExitStack()
         self._batches: Iterator[Batch] = self._open.enter_context(
-            closing(batches_of(cursor, roles, key, position, control))
+            closing(batches_of(cursor, roles, key, position, control, threads))
         )
         if skip_null_keys:
             self._batches = map(self._with_keys, self._batches)

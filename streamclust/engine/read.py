@@ -106,6 +106,7 @@ def spool_in_order(
         keep=keep,
         skip_null_keys=context.source.skip_null_keys,
         may_drop=may_drop,
+        threads=context.resources.streams,
     )
     skipped = run.read.skipped
 

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from streamclust.errors import InputError
 from streamclust.runtime.names import listing
@@ -17,6 +18,11 @@ BATCH_ROWS = 1 << 16
 BATCH_BYTES = 8 << 20
 BASKET_COLUMN = "items"
 BASKETS = pa.schema({BASKET_COLUMN: pa.list_(pa.string())})
+
+OFFSET_TYPES: dict[type, np.dtype[Any]] = {
+    pa.StringArray: np.dtype(np.int32),
+    pa.LargeStringArray: np.dtype(np.int64),
+}
 
 _CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 _LISTS = (
@@ -148,6 +154,15 @@ def check_same(first: Path, expected: Sequence[str], other: Path, names: Sequenc
 def joined(batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
     whole: pa.RecordBatch = pa.concat_batches(batches)  # type: ignore[attr-defined]
     return whole
+
+
+def buffers_of(text: Any) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
+    """The offsets and the bytes of string or large_string values."""
+    if not len(text):
+        return np.zeros(1, np.int64), np.zeros(0, np.uint8)
+    (_, offsets, data), kind = text.buffers(), OFFSET_TYPES[type(text)]
+    ends = np.frombuffer(offsets, kind, len(text) + 1, kind.itemsize * text.offset)
+    return ends.astype(np.int64, copy=False), np.frombuffer(data or b"", np.uint8, ends[-1])
 
 
 def value_type(kind: pa.DataType) -> pa.DataType:

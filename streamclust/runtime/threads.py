@@ -5,12 +5,16 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from typing import TypeVar
 
 T = TypeVar("T")
 
 #: Seconds between two looks at whether to go on waiting.
 POLL = 0.05
+#: How many threads a cursor may decode on. The thread that reads it sets this for itself, so it
+#: holds through any filter or table around the files.
+ALLOWED = ContextVar("threads", default=1)
 
 
 def in_thread(work: Callable[[], T]) -> "Future[T]":

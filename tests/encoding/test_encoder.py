@@ -118,6 +118,18 @@ def test_baskets_match_reference_whatever_their_inner_order(baskets, size, kind)
     )
 
 
+@given(seed=st.integers(0, 2**32), distinct=st.sampled_from([5, 60, 3_000]))
+@settings(max_examples=12)
+def test_baskets_of_every_length_are_sorted_without_repeats(kernel_path, seed, distinct):
+    rng = np.random.default_rng(seed)
+    lengths = rng.permutation(np.arange(420) % 70)
+    baskets = [[f"i{n}" for n in rng.integers(distinct, size=length)] for length in lengths] * 2
+    baskets[500] = [*baskets[500], None]
+    rows, names = reference([sorted(set(basket) - {None}) for basket in baskets])
+    found = encoded(Roles(item="b"), pa.table({"b": baskets}), 420)
+    assert found == ([sorted(row) for row in rows], names)
+
+
 @pytest.mark.parametrize(
     ("array", "names"),
     [

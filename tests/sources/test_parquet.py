@@ -1,6 +1,7 @@
 import json
 import pickle
 import uuid
+from datetime import datetime
 from decimal import Decimal
 
 import numpy as np
@@ -9,7 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+import streamclust as sc
 from streamclust.errors import InputError, StreamclustError
+from streamclust.runtime.threads import ALLOWED
+from streamclust.sources.cursor import Batch
 from streamclust.sources.files import open_files, parquet, parquet_file
 from streamclust.sources.files.text.options import TextOptions
 from tests.sources.contract import CursorContract, rows_of, sample
@@ -216,6 +220,67 @@ def test_a_truncated_file_is_named_before_any_work(save, tmp_path, keep):
     path.write_bytes(path.read_bytes()[:keep])
     with pytest.raises(InputError, match=r"b\.parquet is truncated"):
         opened(tmp_path)
+
+
+@pytest.fixture(params=[1, 3], ids="{} threads".format)
+def threads(request):
+    token = ALLOWED.set(request.param)
+    yield
+    ALLOWED.reset(token)
+
+
+@pytest.mark.parametrize("files", [1, 150])
+def test_many_small_pieces_come_as_few_batches(save, tmp_path, threads, files):
+    table = sample(1_500).append_column("tags", [[[f"t{n % 70}", None] for n in range(1_500)]])
+    for part in range(files):
+        rows = table.slice(part * 1_500 // files, 1_500 // files)
+        save(f"{part:03}.parquet", rows, row_group_size=10)
+    batches = list(opened(tmp_path).read(key=["id"]))
+    expected = list(zip(*table.to_pydict().values(), strict=True))
+    assert len(batches) < 75
+    assert rows_of(batches) == expected
+    rest = opened(tmp_path).read(key=["id"], position=batches[-5].position)
+    assert rows_of(rest) == expected[-sum(len(each.data) for each in batches[-4:]) :]
+
+
+def test_threads_share_the_columns_of_a_large_row_group(save, threads):
+    table = sample(70_000)
+    batches = list(opened(save("data", table)).read(["colour", "id", "shop"]))
+    assert rows_of(batches) == rows_of(
+        [Batch(*table.select(["colour", "id", "shop"]).to_batches())]
+    )
+
+
+def test_sparks_timestamps_keep_their_year(save, threads):
+    times = [
+        datetime(9999, 12, 31, 23, 59, 59, 999_999),
+        None,
+        datetime(1, 1, 2),
+        datetime(2024, 5, 6),
+    ]
+    table = {"until": times, "n": [1, 2, 3, 4], "all": [[each] for each in times]}
+    path = save("data", table, use_deprecated_int96_timestamps=True, store_schema=False)
+    assert rows_of(opened(path)) == list(zip(*table.values(), strict=True))
+    found = sc.cluster(path, sc.Clope(1.5), key="until", columns="n", skip_null_keys=True)
+    assert found.keys["until"].to_pylist() == [each for each in times if each]
+    items = sc.cluster(path, sc.Clope(1.1), columns="until", categorical="until").model.cluster(0)
+    assert "until=9999-12-31 23:59:59.999999" in items.occ
+
+
+def test_hives_timestamps_keep_their_nanoseconds_or_say_why_not(save, tmp_path, caplog):
+    def store(name, values, unit):
+        times = {"t": pa.array(values, pa.timestamp(unit))}
+        return save(name, times, use_deprecated_int96_timestamps=True, store_schema=False)
+
+    fine = store("b", [1_700_000_000_123_456_789, -1], "ns")
+    [batch] = opened(fine)
+    assert batch.data["t"].cast(pa.int64()).to_pylist() == [1_700_000_000_123_456_789, -1]
+    store("c", [datetime(9999, 12, 31)], "us")
+    with pytest.raises(InputError, match="No type holds both"):
+        list(opened(tmp_path))
+    store("a", [0], "us")
+    assert rows_of(opened(tmp_path))[-1] == (datetime(9999, 12, 31),)
+    assert "are cut to whole microseconds" in caplog.text
 
 
 def test_damage_in_mid_read_is_named(save):

@@ -10,14 +10,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from streamclust.errors import InputError
+from streamclust.errors import InputError, StreamclustError
 from streamclust.runtime import arrays as cols
 from streamclust.runtime.names import listing
 from streamclust.sources.cursor import Batch, Cursor, Position
+from streamclust.sources.files import int96
 from streamclust.sources.files.fileset import File, FileSet, digests, moved_on
-from streamclust.sources.files.parquet_file import decode, is_all_null, opened
+from streamclust.sources.files.parquet_file import (
+    decode,
+    glance,
+    is_all_null,
+    is_enough,
+    is_small,
+    opened,
+)
 
 log = logging.getLogger("streamclust")
 
@@ -153,17 +160,21 @@ class ParquetCursor(Cursor):
             raise moved_on(self.name)
         sizes = [sum(self._group_rows[file.name]) for file in files]
         done, total = sum(sizes[:first]) + row, sum(sizes)
-        for at, file in enumerate(files[first:], first):
-            whole = self._part(file, range(len(self._group_rows[file.name])))
-            for data in whole.batches(columns, key, row):
-                row += data.num_rows
-                done += data.num_rows
-                if done < total:
-                    after = {"read": position["read"], "file": at, "row": row, "digest": marks[at]}
-                else:
-                    after = {"read": _pack(old | {each.name: each.stamp for each in files})}
-                yield Batch(data, after, done / total)
-            row = 0
+
+        def batches(row: int, done: int) -> Iterator[tuple[Batch, bool]]:
+            for at, file in enumerate(files[first:], first):
+                whole = self._part(file, range(len(self._group_rows[file.name])))
+                for data in whole.batches(columns, key, row):
+                    row += data.num_rows
+                    done += data.num_rows
+                    if done < total:
+                        after = position | {"file": at, "row": row, "digest": marks[at]}
+                    else:
+                        after = {"read": _pack(old | {each.name: each.stamp for each in files})}
+                    yield Batch(data, after, done / total), len(data) == whole.rows
+                row = 0
+
+        yield from _gathered(batches(row, done))
 
     def _part(self, file: File, groups: range) -> ParquetPart:
         rows = sum(self._group_rows[file.name][groups.start : groups.stop])
@@ -197,12 +208,21 @@ class ParquetCursor(Cursor):
         """Read every footer, so that a bad file is found before any work is done."""
         # Each column's types, with the files that have them.
         found: dict[str, dict[pa.DataType, list[File]]] = {}
+        stored: dict[str, pa.DataType] = {}
+        last = None
         for file in self._files:
-            with opened(file.path) as source, pq.ParquetFile(source) as footer:
+            with opened(file.path) as source, glance(source) as footer:
                 groups = map(footer.metadata.row_group, range(footer.num_row_groups))
                 self._group_rows[file.name] = [group.num_rows for group in groups]
-                schema = cols.plain_schema(footer.schema_arrow, file.path)
-            types = {f.name: f.type for f in schema if not _UNNAMED_INDEX.fullmatch(f.name)}
+                if last is None or last != footer.schema_arrow:
+                    last = footer.schema_arrow
+                    fine = int96.with_nanoseconds(source, footer.metadata)
+                    stored = {
+                        field.name: cols.plain(fine.get(field.name, field.type))
+                        for field in cols.plain_schema(last, file.path)
+                        if not _UNNAMED_INDEX.fullmatch(field.name)
+                    }
+            types = dict(stored)
             partition = {name: text for name, text in file.partition.items() if name not in types}
             self._partitions[file.name] = partition
             types |= dict.fromkeys(partition, pa.string())
@@ -211,6 +231,33 @@ class ParquetCursor(Cursor):
             for name, kind in types.items():
                 found.setdefault(name, {}).setdefault(kind, []).append(file)
         return pa.schema({name: _agree(name, types) for name, types in found.items()})
+
+
+def _gathered(batches: Iterator[tuple[Batch, bool]]) -> Iterator[Batch]:
+    """With those joined that are all of a small file, as `decode` joins small row groups."""
+    waiting: list[Batch] = []
+    rows = size = 0
+
+    def all_waiting() -> Iterator[Batch]:
+        if waiting:
+            yield replace(waiting[-1], data=cols.joined([each.data for each in waiting]))
+            waiting.clear()
+
+    try:
+        for seen, (batch, is_whole) in enumerate(batches):
+            own = batch.data.get_total_buffer_size()
+            if not (is_whole and own and is_small(len(batch.data), own)):
+                yield from all_waiting()
+                yield batch
+                continue
+            rows, size = (rows + len(batch.data), size + own) if waiting else (len(batch.data), own)
+            waiting.append(batch)
+            if is_enough(len(waiting), seen, rows, size):
+                yield from all_waiting()
+    except StreamclustError:
+        yield from all_waiting()
+        raise
+    yield from all_waiting()
 
 
 def _agree(column: str, types: dict[pa.DataType, list[File]]) -> pa.DataType:

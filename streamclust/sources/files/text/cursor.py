@@ -2,13 +2,16 @@
 
 import threading
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
 
 from streamclust.errors import InputError
 from streamclust.runtime import arrays as cols
+from streamclust.runtime.threads import ALLOWED, in_order
 from streamclust.sources.cursor import Batch, Cursor, Position
 from streamclust.sources.files.fileset import File, FileSet, digests, moved_on
 from streamclust.sources.files.text.baskets import (
@@ -17,12 +20,29 @@ from streamclust.sources.files.text.baskets import (
     basket_delimiter,
     basket_layout,
 )
-from streamclust.sources.files.text.blocks import Offset, blocks
+from streamclust.sources.files.text.blocks import Block, Offset, blocks
 from streamclust.sources.files.text.header import TableLayout, same_layout, table_layout
 from streamclust.sources.files.text.notices import Notices
 from streamclust.sources.files.text.options import TextOptions
 from streamclust.sources.files.text.sample import Sample
 from streamclust.sources.files.text.tables import TableParser
+
+Parser = TableParser | BasketParser
+
+
+class _Postponed(Notices):
+    """Keeps what is said on another thread, until the lines before have had their say."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._kept: list[tuple[int, str, tuple[object, ...]]] = []
+
+    def pass_to(self, notices: Notices) -> None:
+        while self._kept:
+            notices._say(*self._kept.pop(0))
+
+    def _say(self, level: int, template: str, values: tuple[object, ...]) -> None:
+        self._kept.append((level, template, values))
 
 
 class TextCursor(Cursor):
@@ -82,24 +102,41 @@ class TextCursor(Cursor):
     ) -> Iterator[tuple[pa.RecordBatch, Offset, int]]:
         file.check_unchanged()
         layout = self._layouts[file]
-        parser: TableParser | BasketParser
+        constants = {}
         if isinstance(layout, TableLayout):
-            parser = TableParser(file.path, layout, self._notices)
             constants = {n: text for n, text in file.partition.items() if n not in layout.names}
-        else:
-            parser, constants = BasketParser(file.path, layout, self._notices), {}
         stored = [name for name in names if name not in constants]
-        start, width = place or layout.start, len(self._schema)
-        for block in blocks(
-            file.path, layout.charset, layout.delimiter, start, width, self._notices, self._stop
-        ):
+
+        def parsed(block: Block) -> tuple[pa.RecordBatch, Block, Parser, _Postponed]:
+            said = _Postponed()
+            parser: Parser
+            if isinstance(layout, TableLayout):
+                parser = TableParser(file.path, layout, said)
+            else:
+                parser = BasketParser(file.path, layout, said)
             arrays, rows = parser.parse(block.records, stored, key)
-            if rows:
-                found = dict(zip(stored, arrays, strict=True))
-                found |= {name: cols.repeated(text, rows) for name, text in constants.items()}
-                data = cols.record_batch([found[name] for name in names], names, rows)
-                yield data, block.after, block.consumed
-        parser.finish()
+            found = dict(zip(stored, arrays, strict=True))
+            found |= {name: cols.repeated(text, rows) for name, text in constants.items()}
+            return (
+                cols.record_batch([found[name] for name in names], names, rows),
+                block,
+                parser,
+                said,
+            )
+
+        start, width, last = place or layout.start, len(self._schema), None
+        cut = blocks(
+            file.path, layout.charset, layout.delimiter, start, width, self._notices, self._stop
+        )
+        with closing(in_order((partial(parsed, block) for block in cut), ALLOWED.get())) as each:
+            for data, block, parser, said in each:
+                said.pass_to(self._notices)
+                if len(data):
+                    last = parser, said
+                    yield data, block.after, block.consumed
+        if last:
+            last[0].finish()
+            last[1].pass_to(self._notices)
 
     def _sample(self, file: File) -> Sample:
         return Sample(file.path, self._options.encoding, self._notices)

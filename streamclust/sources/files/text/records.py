@@ -10,6 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from streamclust._ext.dictionary import is_plain
+from streamclust.runtime.arrays import buffers_of
 from streamclust.sources.tidy import ASCII_BLANKS, BLANKS, all_composed, composed
 
 _QUOTE, _LF = ord('"'), ord("\n")
@@ -58,6 +60,8 @@ class Records:
         return pa.ListArray.from_arrays(pa.array(offsets, pa.int32()), values)
 
     def trim(self, values: Any) -> Any:
+        if is_plain(*buffers_of(values)):
+            return values
         if self._is_ascii:
             return pc.ascii_trim(values, ASCII_BLANKS)
         return pc.utf8_trim(values, BLANKS)
