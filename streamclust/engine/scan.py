@@ -58,12 +58,12 @@ def record_scan(context: Context) -> None:
 
 def carry(context: Context, before: Result) -> None:
     """Fill a refresh's empty clusters: old rows where they were, new ones by the old model."""
-    _Sweep(context, _adopter(context.model, context.load_model(before))).run()
+    _Sweep(context, adopter(context.model, context.load_model(before))).run()
     context.run.at.point = ScanPoint()
     context.save_model()
 
 
-def _adopter(model: ModelState, before: ModelState) -> Callable[[Rows, Labels], int]:
+def adopter(model: ModelState, before: ModelState) -> Callable[[Rows, Labels], int]:
     """It keeps only the old model's learner, since two whole models are a refresh's peak."""
     translate, inherit = translator(model.codebook, before.codebook), before.learner.inherit
 

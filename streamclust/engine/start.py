@@ -22,13 +22,15 @@ from streamclust.store.model_state import ModelState
 Survey = Callable[[Codebook], SpoolDataset]
 
 
-def initialised(context: Context, survey: Survey, before: ModelState | None) -> ModelState:
+def initialised(
+    context: Context, survey: Survey, before: ModelState | None, *, same_groups: bool = False
+) -> ModelState:
     """For a first fit, or with the last run's model for a refresh."""
     method, roles = context.method, roles_used(context.run)
     codebook = _codebook(context, roles, survey, before.codebook if before else None)
     start: Callable[[Dataset], Learner] = method._start
     if before is not None:
-        previous = Previous(before.learner, translator(codebook, before.codebook))
+        previous = Previous(before.learner, translator(codebook, before.codebook), same_groups)
         start = partial(method._refresh, previous=previous)
     return ModelState(context.run.settings, roles, codebook, survey(codebook).initialise(start))
 

@@ -165,7 +165,7 @@ class Learner(ABC):
         return np.zeros(0, np.int64)
 
     def take_in(self, tallies: NDArray[np.int64]) -> None:  # noqa: B027 - most methods have none
-        """Add what a copy's `assign` changed in its tallies. The features are changed after."""
+        """Add what a copy's `assign` or `adopt` changed in its tallies."""
 
     def summary(self) -> str:
         """One line on what runs and what was chosen, such as "CLOPE, repulsion 2.6"."""
@@ -188,6 +188,8 @@ class Previous:
     learner: Learner
     #: Turns rows of the new run into the learner's codes, filling in `Rows.unknown`.
     translate: Callable[[Rows], Rows]
+    #: Whether the rows are those that it was fitted on, less a few, and so hold no new group.
+    same_groups: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

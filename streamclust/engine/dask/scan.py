@@ -63,6 +63,8 @@ class _Wave(Pass):
 
     def _take_in(self, part: SpoolReader, scanned: tasks.Scanned) -> None:
         context, features = self._context, self._model.learner.features
+        if context.run.stage == "scan":
+            self._model.learner.proposer()  # which fixes what the scan goes by, before any change
         self._model.learner.take_in(scanned.tallies)
         slots = np.arange(scanned.joined.slots, dtype=np.int32)
         features.change(scanned.left, np.where(scanned.left.n > 0, slots, -1), -1)

@@ -154,6 +154,11 @@ class Fit:
         """Whether a column may yet be left out. One that a job has used keeps its meaning."""
         return self.before is None and not self.context.source.columns
 
+    @property
+    def _same_groups(self) -> bool:
+        """Whether the rows can hold no group that the last result has not seen."""
+        return False
+
     def _spool(self, cursor: Cursor) -> None:
         before = roles_used(self.before) if self.before else None
         roles = screen.roles_for(self.context, cursor, before)
@@ -174,4 +179,4 @@ class Fit:
         context = self.context
         survey = partial(PartsDataset if self._shared else SpoolDataset, context)
         before = context.load_model(self.before) if self.before else None
-        return start.initialised(context, survey, before)
+        return start.initialised(context, survey, before, same_groups=self._same_groups)

@@ -129,7 +129,6 @@ class MixtureLearner(Learner):
         return self._sums.copy()
 
     def take_in(self, tallies: NDArray[np.int64]) -> None:
-        self._fix_table()
         self._sums += tallies
 
     def end_scan(self) -> bool:

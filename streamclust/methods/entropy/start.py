@@ -64,7 +64,9 @@ def refreshed(data: Dataset, settings: Settings, previous: Previous) -> Learner:
     # The scale stays as it was first set, so that the old clusters keep their meaning.
     sample = _drawn(data, k, old.scale, old.balance.items)
     occupied = int(np.count_nonzero(old.features.n))
-    groups = Chooser(data, sample, settings.seed, starts=1).groups()
+    groups = np.zeros(len(sample), np.int32)
+    if not previous.same_groups:
+        groups = Chooser(data, sample, settings.seed, starts=1).groups()
     changes = refresh.changes(data, sample, previous, old, groups, k or settings.most)
     if not ((changes.labels >= 0) & (changes.labels < slots)).any():
         return _afresh(data, settings, sample, first_slot=slots)
