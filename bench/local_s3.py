@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 
 def variables(endpoint: str) -> dict[str, str]:
@@ -90,7 +91,7 @@ class Server:
 
     def _answer(self, environ: dict[str, Any], start: Any) -> Iterable[bytes]:
         names = ("REQUEST_METHOD", "PATH_INFO", "QUERY_STRING", "HTTP_AUTHORIZATION")
-        request = Request(*(environ.get(name, "") for name in names))
+        request = Request(*(unquote(environ.get(name, "")) for name in names))
         self.requests.append(request)
         fault = None if "=admin/" in request.authorization else self.fault(request)
         if isinstance(fault, tuple):

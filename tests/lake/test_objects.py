@@ -173,6 +173,7 @@ def test_a_listing_that_is_cut_short_is_asked_for_again(s3, bucket):
     faults = itertools.cycle([100, 100, None, None, None])
     s3.fault = lambda request: next(faults) if "prefix=data/&" in f"{request.query}&" else None
     assert rows_at(f"{bucket}/data") == [("x",)]
+    assert sum(each.sent == 100 for each in s3.requests) >= 2
 
 
 NAMES = ["data/b.x", "data/a.x", "data/c/d.x", "data/é [1] 5%.y", "data2/e.x"]
@@ -197,6 +198,13 @@ def test_folders_and_globs_mean_what_they_do_on_a_disk(s3, bucket, tmp_path):
             rows_at(f"{bucket}/{location}")
     with pytest.raises(sc.InputError, match="no bucket or container 'no-such'"):
         rows_at("s3://no-such/data")
+
+
+@pytest.mark.parametrize("location", ["shop/data", "shop/data/a"])
+def test_the_right_to_one_folder_is_enough(s3, bucket, location):
+    s3.put(f"{bucket}/shop/data/a", as_parquet(sample(5)))
+    s3.fault = lambda request: None if "shop/data/" in request.path + request.query else DENIED
+    assert len(rows_at(f"{bucket}/{location}")) == 5
 
 
 def test_google_storage_is_reached_through_its_emulator_variable(s3, bucket):
@@ -299,7 +307,10 @@ def closed_port():
 
 
 TROUBLES = {
-    "credentials": (2, "credentials .* refused .*403 Forbidden.*AWS_ACCESS_KEY_ID"),
+    "credentials": (
+        2,
+        "credentials .* refused .*InvalidAccessKeyId.*AWS_ACCESS_KEY_ID",
+    ),
     "read only": (2, r"Cannot write .*out\.csv: access was denied"),
     "region": (2, "another region"),
     "server": (1, "keeps failing .*503"),

@@ -214,6 +214,15 @@ def test_what_cannot_be_read_is_refused_by_name(tmp_path):
     iceberg.append(sample(5))
     iceberg.mark_deleted([1], "equality")
     refused(iceberg.path, "uses equality deletes")
+    older = next((iceberg.path / "data").glob("*.parquet"))
+    manifests = iceberg.table.current_snapshot().manifests(iceberg.table.io)
+    entries = (entry for each in manifests for entry in each.fetch_manifest_entry(iceberg.table.io))
+    with iceberg.table.transaction() as change, change.update_snapshot().overwrite() as update:
+        update.delete_data_file(
+            next(e.data_file for e in entries if older.name in e.data_file.file_path)
+        )
+    iceberg.append(sample(3))
+    assert ids(iceberg.path) == [0, 1, 2]
     delta.require("mindReading")
     refused(delta.path, "mindReading")
     (delta.path / "_delta_log" / f"{1:020}.json").write_text('{"add": {"pa')
@@ -258,6 +267,18 @@ def test_a_read_keeps_to_its_snapshot_until_that_expires(make):
         with pytest.raises(sc.InputError, match=r"has expired .*parquet is missing"):
             list(cursor)
     assert len(ids(lake.path)) == 50
+
+
+def test_a_job_that_failed_on_bad_rows_does_not_return_to_them(tmp_path):
+    lake = Delta(tmp_path, night(0).schema)
+    lake.append(night(0, 50_000))
+    lake.append(night(0).set_column(0, "id", pa.nulls(60, pa.int64())))
+    job = sc.Job(tmp_path / "job", sc.Source(lake.path, key="id"), sc.Clope(1), checkpoint_every=0)
+    with pytest.raises(sc.InputError, match="key"):
+        job.run()
+    assert job.status().progress["done"]
+    lake.delete("id IS NULL OR id >= 100")
+    assert sc.Job.open(job.path, checkpoint_every=30).run().rows == 100
 
 
 def test_a_killed_job_goes_on_in_its_snapshot_or_says_that_it_expired(make, tmp_path, caplog):

@@ -25,6 +25,7 @@ _AZURE_NAMES = {
     "SharedAccessSignature": "sas_key",
     "BlobEndpoint": "endpoint",
 }
+_USUAL_REGION = {"region": "us-east-1"}
 # Botocore renews credentials that have less than ten minutes left.
 _ASK_AGAIN = timedelta(minutes=9)
 
@@ -48,7 +49,10 @@ def environment() -> tuple[tuple[str, str], ...]:
 
 
 def access(bucket: Bucket) -> Access:
-    return {"s3": _aws, "gs": _google, "az": _azure}[bucket.service](bucket)
+    found = {"s3": _aws, "gs": _google, "az": _azure}[bucket.service](bucket)
+    if not found.options.get("endpoint", "https://").startswith(("http://", "https://")):
+        raise InputError("The storage endpoint must be a URL that begins with https:// or http://.")
+    return found
 
 
 def _first(*names: str) -> str | None:
@@ -65,7 +69,7 @@ def _aws(bucket: Bucket) -> Access:
         region=_first("AWS_REGION", "AWS_DEFAULT_REGION"),
     )
     if _first("AWS_ACCESS_KEY_ID", "AWS_SKIP_SIGNATURE"):
-        return Access(options)
+        return Access(_USUAL_REGION | options)
     # Profiles, single sign-on and roles.
     from botocore.exceptions import BotoCoreError, ClientError
     from botocore.session import Session
@@ -89,7 +93,8 @@ def _aws(bucket: Bucket) -> Access:
             f"The AWS credentials could not be loaded ({type(error).__name__}). Check "
             f"{ADVICE['s3']}."
         ) from None
-    options = _given(endpoint=profile.get("endpoint_url"), region=profile.get("region")) | options
+    told = _given(endpoint=profile.get("endpoint_url"), region=profile.get("region"))
+    options = _USUAL_REGION | told | options
     return Access(options, renew) if found else Access(options | {"skip_signature": "true"})
 
 

@@ -74,7 +74,7 @@ def explained(error: BaseException, address: ObjectAddress, verb: str) -> Stream
     if status.startswith("412"):
         return changed(address)
     if code in ("NoSuchBucket", "ContainerNotFound"):
-        return InputError(f"{lead}: there is no bucket or container {address.bucket.name!r}.")
+        return InputError(f"There is no bucket or container {address.bucket.name!r}.")
     if status.startswith("404") and verb == "read":
         return MissingError(address)
     if status.startswith(("401", "403")) or "Token" in code:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 
-from streamclust.errors import StreamclustError
+from streamclust.errors import InputError, StreamclustError
 from streamclust.runtime.names import suggestion
 from streamclust.runtime.storage import client
 from streamclust.runtime.storage.address import ObjectAddress
@@ -34,7 +34,14 @@ class ObjectTree:
 
     @cached_property
     def is_one_file(self) -> bool:
-        found = None if self.pattern else client.head(self.root)
+        try:
+            found = None if self.pattern else client.head(self.root)
+        except InputError:
+            # The right to a folder's objects does not cover the folder's own name. And where
+            # there is no right at all, only the answer to a listing says why.
+            if client.is_folder(self.root):
+                return False
+            raise
         return found is not None and _is_data(found)
 
     def objects(self) -> dict[str, Version]:

@@ -26,6 +26,7 @@ from streamclust.sources.files.lake.snapshots import (
     Mark,
     NotAppendedError,
     Table,
+    UnsupportedError,
     parts_below,
 )
 from streamclust.sources.files.parquet import ParquetCursor, ParquetPart, _pack, _unpack
@@ -74,7 +75,7 @@ class LakeCursor(ParquetCursor):
         except ExpiredError as error:
             log.warning("%s So the read that began there cannot go on.", error)
             return self
-        log.info(
+        log.warning(
             "%s has changed since this read began. It goes on with the rows of that time, and the "
             "next run takes in the changes.",
             self.name,
@@ -130,26 +131,34 @@ class LakeCursor(ParquetCursor):
         old = _unpack(position["read"])
         if old.items() <= _stamps(self._live).items():
             return self._wholes({n: file for n, file in self._live.items() if n not in old})
+        since = position["snapshot"]
         try:
-            return self._wholes(self._added_around_compactions(old, position["snapshot"]))
+            return self._wholes(self._added_around_compactions(old, since))
         except ExpiredError as error:
             raise NotAppendedError(
-                f"{error} Without it, nothing tells new rows from old ones that were rewritten."
+                f"{self._table.expired(since)} Without it, nothing tells new rows from old ones "
+                "that were rewritten."
             ) from error
+        except UnsupportedError as error:
+            raise NotAppendedError(f"Some of the history of {self.name} cannot be read.") from error
 
     def _added_around_compactions(self, old: dict[str, str], since: Mark) -> dict[str, DataFile]:
+        """Between two compactions, the files of a table that only grows all stay."""
         added: dict[str, DataFile] = {}
-        for before, after in [*self._table.compactions(since, self._mark), (self._mark, None)]:
+
+        def grown_to(files: dict[str, DataFile]) -> None:
+            if not old.items() <= _stamps(files).items():
+                raise NotAppendedError(
+                    f"Rows of {self.name} have been deleted, updated or overwritten since it was "
+                    "last read."
+                )
+            added.update({name: file for name, file in files.items() if name not in old})
+
+        for before, after in self._table.compactions(since, self._mark):
             if before[0] != since[0]:
-                files = self._named(self._table.snapshot(before).files)
-                if not old.items() <= _stamps(files).items():
-                    raise NotAppendedError(
-                        f"Rows of {self.name} have been deleted, updated or overwritten since it "
-                        "was last read."
-                    )
-                added |= {name: file for name, file in files.items() if name not in old}
-            if after is not None:
-                since, old = after, _stamps(self._named(self._table.snapshot(after).files))
+                grown_to(self._named(self._table.snapshot(before).files))
+            since, old = after, _stamps(self._named(self._table.snapshot(after).files))
+        grown_to(self._live)
         return added
 
     def _named(self, files: Sequence[DataFile]) -> dict[str, DataFile]:

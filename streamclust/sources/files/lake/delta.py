@@ -16,6 +16,7 @@ from streamclust.runtime.names import listing
 from streamclust.runtime.storage import client
 from streamclust.runtime.storage.failures import MissingError, RefusedError, retried
 from streamclust.sources.files.lake.columns import Column, nested
+from streamclust.sources.files.lake.deletes import InlineVector, StoredVector, from_z85
 from streamclust.sources.files.lake.snapshots import (
     DataFile,
     Deletes,
@@ -25,7 +26,6 @@ from streamclust.sources.files.lake.snapshots import (
     content,
     place_of,
 )
-from streamclust.sources.files.lake.vectors import InlineVector, StoredVector, from_z85
 from streamclust.sources.files.table_folders import Place
 
 _FEATURES = {

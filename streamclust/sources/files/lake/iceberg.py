@@ -6,7 +6,6 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 from uuid import UUID
 
@@ -14,29 +13,23 @@ import pyarrow as pa
 from pyiceberg.manifest import DataFileContent, FileFormat, ManifestContent, read_manifest_list
 from pyiceberg.table.delete_file_index import DeleteFileIndex
 from pyiceberg.table.metadata import TableMetadataUtil
-from pyiceberg.table.puffin import PuffinFile
 from pyiceberg.table.snapshots import Operation, ancestors_of
 from pyiceberg.transforms import IdentityTransform
 from pyiceberg.types import DecimalType, FixedType, ListType, MapType, StructType
-from pyroaring import BitMap64
 
 from streamclust.errors import InputError
-from streamclust.runtime import arrays as cols
 from streamclust.runtime.names import listing
 from streamclust.runtime.storage.failures import MissingError
 from streamclust.sources.files.lake.columns import Column, nested
-from streamclust.sources.files.lake.parts import footer_of
+from streamclust.sources.files.lake.deletes import ListedRows
 from streamclust.sources.files.lake.snapshots import (
     DataFile,
     Mark,
     Snapshot,
     Table,
     content,
-    path_of,
     place_of,
 )
-from streamclust.sources.files.lake.vectors import StoredVector
-from streamclust.sources.files.parquet_file import decode
 from streamclust.sources.files.table_folders import METADATA, Place, names_in
 
 _TYPES: dict[str, pa.DataType] = {
@@ -56,7 +49,6 @@ _TYPES: dict[str, pa.DataType] = {
     "binary": pa.binary(),
     "unknown": pa.null(),
 }
-_POSITIONS = pa.schema({"file_path": cols.coded(pa.string()), "pos": pa.int64()})
 
 
 class Iceberg(Table):
@@ -73,7 +65,7 @@ class Iceberg(Table):
         self.latest = [self._metadata.current_snapshot_id, self._metadata.current_schema_id]
         self._home = self._metadata.location.rstrip("/") + "/"
         lists = [each.manifest_list for each in self._metadata.snapshots]
-        #: Whether the folder is the one that the metadata calls its home, or a copy of that.
+        #: Whether the folder is what the metadata calls its home, or a copy of that.
         self._is_whole = all(each.startswith(f"{self._home}metadata/") for each in lists)
 
     def snapshot(self, mark: Mark) -> Snapshot:
@@ -112,19 +104,26 @@ class Iceberg(Table):
     def _files(self, snapshot: Any) -> list[DataFile]:
         source: Any = self.new_input(snapshot.manifest_list)
         manifests = list(read_manifest_list(source))
-        deletes = DeleteFileIndex()
+        deletes, specs = DeleteFileIndex(), self._metadata.specs()
+        # The newest equality delete of each partition, and under None of the whole table.
+        by_value: dict[object, int] = defaultdict(int)
         for entry in self._entries(manifests, ManifestContent.DELETES):
-            if entry.data_file.content == DataFileContent.EQUALITY_DELETES:
-                raise self.unsupported(
-                    "equality deletes",
-                    "Apply them first by compacting it, as Spark's rewrite_data_files does",
-                )
-            deletes.add_delete_file(entry, partition_key=entry.data_file.partition)
+            file = entry.data_file
+            if file.content == DataFileContent.EQUALITY_DELETES:
+                is_global = specs[file.spec_id].is_unpartitioned()
+                scope = None if is_global else (file.spec_id, file.partition)
+                by_value[scope] = max(by_value[scope], entry.sequence_number)
+            else:
+                deletes.add_delete_file(entry, partition_key=file.partition)
         # The first version of the format has no sequence numbers.
         times = {each.snapshot_id: each.timestamp_ms for each in self._metadata.snapshots}
-        specs, found = self._metadata.specs(), []
+        found = []
         for entry in self._entries(manifests, ManifestContent.DATA):
             file, sequence = entry.data_file, entry.sequence_number or 0
+            # They linger after a compaction, but apply only to older files.
+            if sequence < max(by_value[None], by_value[file.spec_id, file.partition]):
+                cure = "Apply them first by compacting it, as Spark's rewrite_data_files does"
+                raise self.unsupported("equality deletes", cure)
             partition = {
                 str(each.source_id): _plain(file.partition[at])
                 for at, each in enumerate(specs[file.spec_id].fields)
@@ -132,7 +131,7 @@ class Iceberg(Table):
             }
             applying = deletes.for_data_file(sequence, file, partition_key=file.partition)
             lists = [
-                _Listed(self._place(d.file_path), d.file_format == "PUFFIN", file.file_path)
+                ListedRows(self._place(d.file_path), d.file_format == "PUFFIN", file.file_path)
                 for d in sorted(applying, key=lambda each: each.file_path)
             ]
             order = (str(file.partition), sequence, times.get(entry.snapshot_id, 0))
@@ -181,52 +180,6 @@ class _Input:
 
     def open(self, seekable: bool = True) -> io.BytesIO:
         return io.BytesIO(content(self.place))
-
-
-@dataclass(frozen=True)
-class _Listed:
-    """The rows of one data file that a file of deletes lists."""
-
-    place: Place
-    is_puffin: bool
-    data_file: str
-
-    def __str__(self) -> str:
-        return self.place.name
-
-    def rows(self) -> Any:
-        if not self.is_puffin:
-            return _positions(self.place).get(self.data_file, BitMap64())
-        vector = _vectors(self.place).get(self.data_file)
-        return vector.rows() if vector else BitMap64()
-
-
-# One such file often serves many data files in a row. It is never rewritten.
-@lru_cache(maxsize=16)
-def _positions(place: Place) -> dict[str, BitMap64]:
-    path = path_of(place)
-    found: dict[str, BitMap64] = defaultdict(BitMap64)
-    for batch in decode(path, range(len(footer_of(path)[1])), _POSITIONS, 0):
-        files: Any = batch["file_path"]
-        codes, rows = files.indices.to_numpy(), batch["pos"].to_numpy()
-        for code in set(codes.tolist()):
-            found[files.dictionary[code].as_py()].update(rows[codes == code].tolist())
-    return found
-
-
-@lru_cache(maxsize=16)
-def _vectors(place: Place) -> dict[str, StoredVector]:
-    try:
-        blobs = PuffinFile(content(place)).footer.blobs
-        return {
-            blob.properties["referenced-data-file"]: StoredVector(place, blob.offset, blob.length)
-            for blob in blobs
-            if blob.type == "deletion-vector-v1"
-        }
-    except InputError:
-        raise
-    except (ValueError, KeyError) as error:
-        raise InputError(f"The deletion vectors in {place} are damaged.") from error
 
 
 def _current_metadata(root: Place) -> Place:

@@ -30,6 +30,10 @@ class ExpiredError(InputError):
     """Some of what made up a snapshot has been cleaned away."""
 
 
+class UnsupportedError(InputError):
+    pass
+
+
 class Deletes(Protocol):
     """Some deleted rows of one data file. Its `str` changes when they do."""
 
@@ -78,7 +82,7 @@ class Table(ABC):
         return ExpiredError(f"{which} has expired or is damaged: {lost} is missing.")
 
     def unsupported(self, what: str, cure: str = "Export it to plain Parquet") -> InputError:
-        return InputError(
+        return UnsupportedError(
             f"The {self.kind} table {self.root} uses {what}, which cannot be read. {cure}."
         )
 
