@@ -233,6 +233,7 @@ class Source:
             table = open_database(
                 self.data, table=self.table, query=self.query, resources=resources, stop=stop
             )
+            table.keep_records(self._named)
             if self.where:
                 table.restrict(self.where)
             table.keyed = bool(self.key)
