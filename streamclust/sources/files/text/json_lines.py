@@ -75,11 +75,8 @@ class _JsonCursor(LineCursor):
             arrays = [table[name].combine_chunks() for name in names]
             return cols.record_batch(arrays, names, len(table))
         rows = [row for _, row in _by_python(self._file, lines, self._survey)]
-        arrays = []
-        for name in names:
-            fitted = self._survey.columns[name].fitted
-            values = [fitted(row.get(name)) for row in rows]
-            arrays.append(pa.array(values, schema.field(name).type, from_pandas=True))
+        shapes = self._survey.columns
+        arrays = [shapes[name].array([row.get(name) for row in rows]) for name in names]
         return cols.record_batch(arrays, names, len(rows))
 
 

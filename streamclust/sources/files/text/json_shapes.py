@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
@@ -56,22 +57,28 @@ class Shape:
         else:
             yield path, self
 
-    def fitted(self, value: Any) -> Any:
-        """A value that it has learnt, as its type wants it."""
+    def array(self, values: list[Any]) -> Any:
+        """Of values that it has learnt."""
+        if self.items or self.is_text or self.fields is not None:
+            values = [*map(self._fitted, values)]
+        return pa.array(values, self.type(pa.string()), from_pandas=True)
+
+    def _fitted(self, value: Any) -> Any:
         if value is None:
             return None
         if self.items is not None:
-            return [*map(self.items.fitted, value if type(value) is list else [value])]
+            return [*map(self.items._fitted, value if type(value) is list else [value])]
         if self.fields is not None:
-            return {name: self.fields[name].fitted(each) for name, each in value.items()}
+            return {name: self.fields[name]._fitted(each) for name, each in value.items()}
         if type(value) in (dict, list):
             return json.dumps(value, ensure_ascii=False, sort_keys=True)
         if type(value) is str or value != value:
             return value
         return text_of(value) if self.is_text else value
 
-    @property
+    @cached_property
     def is_text(self) -> bool:
+        """To be asked only once it has learnt all."""
         return bool(self.kinds) and type_for(self.kinds) == pa.string()
 
 
