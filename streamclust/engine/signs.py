@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,15 +13,17 @@ from streamclust._ext.rows import Rows
 from streamclust.encoding.items import UNKNOWN, Items
 from streamclust.encoding.projection import Projection, raw_rows
 from streamclust.engine.context import Context, roles_used
+from streamclust.engine.dask.sharing import helpers
 from streamclust.engine.labeller import Labeller
 from streamclust.engine.options import THRESHOLDS
 from streamclust.errors import JobDamagedError
 from streamclust.methods.base import UNPLACED, Labels
 from streamclust.runtime.names import listing
 from streamclust.runtime.text import percent
-from streamclust.store.manifest import Result, Run, Segment, Sign
+from streamclust.store.files import FileRef
+from streamclust.store.manifest import Result, Run, Segment, Sign, Spool
 from streamclust.store.model_state import numbered
-from streamclust.store.spool import cells_in
+from streamclust.store.spool import SpoolReader, cells_in
 
 Signs = dict[str, Sign]
 Scores = NDArray[np.float64]
@@ -223,6 +225,8 @@ class Reference:
     def judge_new_rows(self) -> None:
         """Record how well the added and updated rows fit, and warn if that is much worse."""
         context, run = self._context, self._context.run
+        if not (run.changes["added"] or run.changes["updated"]):
+            return
         with suppress(JobDamagedError):
             new = Sample(context, run, run.new_segments, unplaced=True)
             labelled = new.labelled_by(self._labeller)
@@ -252,11 +256,21 @@ def relabelled(context: Context, before: Result) -> tuple[int | None, Signs]:
     run, rows, numbers = context.run, context.rows(), context.model.numbers
     if run.carried is None or numbers is None:
         return None, {}
-    old, moved, unchanged = context.numbers_of(before), 0, 0
-    for segment, carried in zip(rows.segments, run.carried, strict=True):
-        slots = rows.labels(replace(segment, labels=carried))
-        same = slots != UNPLACED
-        differs = numbered(old, slots) != numbered(numbers, rows.labels(segment))
-        moved, unchanged = moved + int(np.sum(same & differs)), unchanged + int(same.sum())
+    count = partial(_renumbered, replace(rows, spool=Spool()), context.numbers_of(before), numbers)
+    tasks = (partial(count, *each) for each in zip(rows.segments, run.carried, strict=True))
+    with helpers(context) as workers:
+        moved, unchanged = workers.total(tasks, np.zeros(2, np.int64)).tolist()
     reason = f"{moved:,} of the {unchanged:,} unchanged rows have another number"
     return moved, {"relabelled": Sign(moved / unchanged, reason)} if unchanged >= _LEAST else {}
+
+
+def _renumbered(
+    rows: SpoolReader, before: Labels, now: Labels, segment: Segment, carried: FileRef
+) -> list[int]:
+    """Of a segment's unchanged rows: how many have another number, and how many there are."""
+    slots = rows.labels(replace(segment, labels=carried))
+    same, differs = (
+        slots != UNPLACED,
+        numbered(before, slots) != numbered(now, rows.labels(segment)),
+    )
+    return [np.count_nonzero(same & differs), np.count_nonzero(same)]

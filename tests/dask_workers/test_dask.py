@@ -14,6 +14,8 @@ import streamclust as sc
 from bench.datasets import big_mushroom
 from bench.local_dask import local_cluster
 from streamclust.engine.dask.scan import wave_size
+from streamclust.runtime.control import Control
+from tests.encoding.test_lines import lines_of
 from tests.encoding.test_shapes import shape
 from tests.halting import go_on, halted
 from tests.jobs import (
@@ -25,6 +27,7 @@ from tests.jobs import (
     parquet,
     stage_of,
 )
+from tests.nights.test_skipping import spooled
 from tests.test_mixed_rows import METHOD, customers, german, replaced
 
 BASKETS = keyed_baskets(6_000, noise=0.05).sort_by("segment")
@@ -183,6 +186,9 @@ def test_what_workers_cannot_share_is_refused(tmp_path, clients):
         fitted(tmp_path / "job", source, sc.ForwardSearch(), scheduler=clients[0])
     with pytest.raises(sc.InputError, match="needs Parquet"):
         fitted(tmp_path / "job", grouped_table(50), scheduler=clients[0])
+    parquet(tmp_path / "rows" / "z.parquet", grouped_table(1, first=17))
+    with pytest.raises(sc.InputError, match="id = 17 is repeated"):
+        fitted(tmp_path / "job", source, scheduler=clients[0])
     parquet(tmp_path / "rows" / "z.parquet", grouped_table(2).set_column(0, "id", [[99, None]]))
     with pytest.raises(sc.InputError, match="NULL or empty in row 52"):
         fitted(tmp_path / "job", source, scheduler=clients[0])
@@ -245,3 +251,77 @@ def test_workers_read_other_shapes(tmp_path, clients, name):
     assert shared.status().warnings == alone.status().warnings
     labels = shared.model.predict(folder, scheduler=clients[1]).read_all()
     assert labels == alone.model.predict(folder).read_all()
+
+
+def order_lines(folder):
+    """Shuffled, with a category, a number, lines that have no key, and some to filter out."""
+    lines = lines_of(keyed_baskets(1_500, noise=0.1))
+    ids = lines["id"].to_numpy()
+    keys = pa.array(ids, mask=np.arange(len(ids)) % 97 == 0).cast(pa.string())
+    shops = np.array(["x", "y", "z"])[np.where(ids == 7, np.arange(len(ids)), ids) % 3]
+    columns = {"sku": lines["sku"], "shop": shops, "spend": ids % 50 * 1.37, "n": ids}
+    lines = pa.table({"id": keys} | columns)
+    shape = {"attributes": ["shop", "spend"], "where": "n < 1400", "skip_null_keys": True}
+    return sc.Source(in_files(folder, lines), key="id", item="sku", **shape)
+
+
+class Killing(Control):
+    """Kills a worker once the first baskets are in, when it has the next ones in hand."""
+
+    def __init__(self, client):
+        super().__init__()
+        self.pids = [min(client.run(os.getpid).values())]
+
+    def report(self, stage, done=0, *rest):
+        if stage == "group" and done and self.pids:
+            os.kill(self.pids.pop(), signal.SIGKILL)
+
+
+def test_order_lines_give_one_machine_s_spool_through_pauses_and_a_kill(
+    tmp_path, clients, monkeypatch
+):
+    monkeypatch.setattr("streamclust.encoding.ranges.RANGE_LOAD", 5_000)
+    source, method = order_lines(tmp_path / "rows"), sc.MinCEntropy(clusters=4, starts=1)
+    alone = fitted(tmp_path / "alone", source, method)
+    assert alone.status().rows == 1_400
+    assert any("disagree on 'shop'" in warning for warning in alone.status().warnings)
+
+    paused, stages = sc.Job(tmp_path / "one", source, method, scheduler=clients[0]), []
+    while (status := paused._run(Impatient(3 if len(stages) < 4 else 99))).state == "paused":
+        stages.append(stage_of(status))
+    assert stages.count("group") > 1
+    killed = sc.Job(tmp_path / "two", source, method, scheduler=clients[1])
+    assert killed._run(control := Killing(clients[1])).state == "done"
+    assert not control.pids
+    for job in (paused, killed):
+        assert spooled(job) == spooled(alone)
+        assert job.status().warnings == alone.status().warnings
+    expected = alone.model.predict(source).read_all()
+    assert killed.model.predict(source, scheduler=clients[0]).read_all() == expected
+
+
+def test_workers_compare_a_refresh_and_write_a_folder_of_parts(tmp_path, clients, monkeypatch):
+    monkeypatch.setattr("streamclust.encoding.join._BEST_ROWS", 2_000)
+    monkeypatch.setattr("streamclust.engine.dask.publish._PART_ROWS", 1_000)
+    table = BASKETS.append_column("spend", [np.random.default_rng(0).normal(size=len(BASKETS))])
+    source = sc.Source(tmp_path / "rows", item="items", attributes="spend")
+    options = {"method": sc.MinCEntropy(clusters=4, starts=1), "with_": "name,confidence"}
+    in_files(tmp_path / "rows", table[:5_000])
+    for _ in range(2):
+        alone = fitted(tmp_path / "alone", source, output=tmp_path / "one.parquet", **options)
+        shared = fitted(
+            tmp_path / "shared",
+            source,
+            output=f"{tmp_path}/parts/",
+            scheduler=clients[1],
+            **options,
+        )
+        assert len(list((tmp_path / "parts").glob("part-*.parquet"))) >= 4
+        assert pq.read_table(tmp_path / "parts") == pq.read_table(tmp_path / "one.parquet")
+        assert spooled(shared) == spooled(alone)
+        parquet(
+            tmp_path / "rows" / "001.parquet", pa.concat_tables([table[1_100:2_000], table[5_000:]])
+        )
+    for job in (alone, shared):
+        run = job.status().runs[-1]
+        assert (run["added"], run["removed"], run["relabelled"]) == (1_000, 100, 0)

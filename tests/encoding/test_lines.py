@@ -97,3 +97,22 @@ def test_one_basket_may_span_every_batch(tmp_path, small_segments):
     job = fitted(tmp_path, sc.Source(InBatches(lines, 100), key="id", item="sku"))
     assert clusters_of(job).tolist() == [0]
     assert job.model.clusters[0].s == 700
+
+
+@pytest.mark.parametrize("shuffle", [True, False])
+def test_a_range_that_is_too_large_for_memory_gives_the_same_baskets(
+    tmp_path, small_segments, monkeypatch, shuffle
+):
+    lines = lines_of(keyed_baskets(150), shuffle)
+    ids = lines["id"].to_numpy()
+    ids = np.where(ids % 2, ids, 77)  # half of all lines have one key
+    lines = pa.table({"id": ids, "sku": lines["sku"], "spend": np.sqrt(ids), "kind": ids % 3})
+    source = sc.Source(InBatches(lines, 200), key="id", item="sku", attributes=["spend", "kind"])
+    monkeypatch.setattr("streamclust.encoding.ranges.RANGE_LOAD", 300)
+    in_memory = fitted(tmp_path / "memory", source, sc.MinCEntropy(clusters=2, starts=1))
+    monkeypatch.setattr("streamclust.encoding.lines._MOST_IN_MEMORY", 750)
+    monkeypatch.setattr("streamclust.encoding.outofcore._BATCH_ROWS", 64)
+    on_disk = fitted(tmp_path / "disk", source, sc.MinCEntropy(clusters=2, starts=1))
+    assert on_disk.labels().read_all() == in_memory.labels().read_all()
+    assert on_disk.labels().read_all()["id"].to_pylist() == list(range(1, 150, 2))
+    assert [c.occ for c in on_disk.model.clusters] == [c.occ for c in in_memory.model.clusters]

@@ -5,6 +5,7 @@ import pytest
 
 import streamclust as sc
 from streamclust.sinks.parts import PartsSink
+from tests.jobs import keyed_baskets, parquet
 from tests.sinks.contract import Destination, SinkContract, labels, stream
 
 
@@ -53,3 +54,16 @@ def test_a_draft_that_lacks_a_part_is_not_published(tmp_path):
         with pytest.raises(sc.StreamclustError, match="Could not write"):
             sink.adopt(draft, 2)
     assert not list(tmp_path.iterdir())
+
+
+def test_an_output_that_ends_in_a_slash_is_a_folder(tmp_path, cli):
+    rows, out = parquet(tmp_path / "in" / "rows.parquet", keyed_baskets(200)), tmp_path / "out"
+    fit = ("fit", rows.parent, "--item", "items", "-r", 1.5, "--job", tmp_path / "job")
+    assert "become part of it" in cli(*fit, "--output", f"{rows.parent}/labels/").err
+    assert "object storage" in cli(*fit, "--output", "s3://bucket/labels/").err
+    assert cli(*fit, "--output", f"{out}/").status == 0
+    assert pq.read_table(out) == sc.Job.open(tmp_path / "job").labels().read_all()
+    assert cli("merge", tmp_path / "job", "0,1").status == 0
+    assert 1 not in pq.read_table(out)["cluster"].to_pylist()
+    assert cli("predict", tmp_path / "job", rows, "--output", f"{out}/").status == 0
+    assert pq.read_table(out).column_names == ["row", "cluster", "score"]
