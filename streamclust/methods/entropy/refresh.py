@@ -23,6 +23,9 @@ from streamclust.methods.shared.selection import clearly_positive
 # gain over a single one, by this many standard errors. Otherwise real data, which can always be
 # cut finer, would grow nightly.
 _LEAST_GAIN, _SHARE_OF_GAIN, _ERRORS = 1.0, 0.3, 3.0
+# Some of many finer cuts pass that by luck. So a birth must also gain this many times what the
+# better ones among the other groups do, which is nothing where the clusters are natural.
+_FINER = 2.0
 # A cluster has gone if the sample has under this share of its rows, and should have had this many.
 _REMNANT, _ENOUGH_TO_MISS = 0.05, 30
 # Rows are strays if they gain under this share of what a row usually gains by the old clusters.
@@ -54,8 +57,12 @@ def changes(
     usual = float(np.median(before))
     sizes = np.bincount(labels[labels >= 0], minlength=slots)
 
+    margin = max(_LEAST_GAIN, _SHARE_OF_GAIN * usual)
+    gains = np.bincount(groups, tonight - before) / np.maximum(np.bincount(groups), 1)
+    if len(finer := gains[gains < margin]):
+        margin += _FINER * max(0.0, float(np.quantile(finer, 0.75)))
+
     def is_new(own: NDArray[np.bool_]) -> bool:
-        margin = max(_LEAST_GAIN, _SHARE_OF_GAIN * usual)
         if not clearly_positive((tonight - before)[own], _ERRORS, margin):
             return False
         # A group that is most of a cluster, and that the cluster still explains, is its heir.
