@@ -5,6 +5,7 @@ from pathlib import Path, PurePosixPath
 from typing import Literal, NamedTuple
 
 from streamclust.errors import InputError
+from streamclust.runtime.storage.objects import ObjectPath
 from streamclust.sources.files.packing import codec_of, head_of
 
 #: As messages name them. A blank file may belong with any kind of text.
@@ -74,6 +75,8 @@ class Content(NamedTuple):
 
 def content_of(path: Path, *, baskets: bool = False) -> Content:
     """Raise if it cannot be read. A name counts only where the content leaves a doubt."""
+    if isinstance(path, ObjectPath) and path.suffix == ".parquet":
+        return Content("Parquet", False)  # Its footer will tell, and this saves a request a file.
     head, is_compressed = head_of(path, _HEAD)
     if codec_of(head):
         raise InputError(f"{path} is compressed twice. Unpack it first.")
@@ -95,6 +98,8 @@ def content_of(path: Path, *, baskets: bool = False) -> Content:
 def refuse_foreign(path: Path, head: bytes) -> None:
     for pattern, (what, remedy) in _FOREIGN:
         if re.match(pattern, head, re.DOTALL):
+            if what == "a database" and not isinstance(path, Path):
+                remedy = "Copy it to a disk first"
             raise InputError(f"{path} is {what}, which cannot be read as it is. {remedy}.")
 
 
