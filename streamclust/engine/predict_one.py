@@ -18,6 +18,7 @@ from streamclust.runtime.names import listing
 from streamclust.runtime.resources import UNBOUNDED
 from streamclust.sources.memory import TableCursor
 from streamclust.sources.memory.objects import object_column
+from streamclust.sources.memory.records import with_fields
 from streamclust.sources.source import Source
 
 
@@ -31,6 +32,8 @@ class RowLabeller:
         self._numbers: list[int] = labeller.by_slot.tolist()
         roles = model.roles
         self._columns = [*roles.basket_columns, *roles.item_columns, *roles.number_columns]
+        #: Those that may be fields of records, such as `lines.sku`.
+        self._dotted = [name for name in self._columns if "." in name]
         #: Whether the model was fitted on rows without column names.
         self._nameless = all(
             name[0] == "c" and name[1:].isdigit() for name in self._columns if name
@@ -39,6 +42,8 @@ class RowLabeller:
     def label(self, given: object, wanted: tuple[str, ...]) -> dict[str, Any]:
         """The `cluster`, and the `score` and `confidence` if they are wanted."""
         row, labeller = self._shaped(given), self._labeller
+        if self._dotted and isinstance(row, dict):
+            row = with_fields(row, self._dotted)
         try:
             rows = self._encoder.record(row) if isinstance(row, dict) else self._encoder.basket(row)
         except UnusualError:

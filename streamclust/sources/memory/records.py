@@ -1,4 +1,4 @@
-"""A data frame's column of dictionaries, or of lists of them, as Arrow's records."""
+"""Records that are Python's dictionaries: a data frame's column of them, or one row."""
 
 from collections.abc import Mapping, Sequence
 from collections.abc import Set as AbstractSet
@@ -35,6 +35,26 @@ def records_column(name: str, values: Sequence[Any], named: AbstractSet[str]) ->
     if not field_paths(pa.schema({name: array.type})):
         return None
     return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
+
+
+def with_fields(row: dict[Any, Any], names: Sequence[str]) -> dict[Any, Any]:
+    """One row, with a cell for each of these names that is a field within it."""
+    own = {str(name).casefold() for name in row}
+    tops = tuple(f"{name}." for name in own)
+    inner = (n for n in names if n.casefold() not in own and n.casefold().startswith(tops))
+    return row | {name: _field(row, name.casefold()) for name in inner}
+
+
+def _field(value: Any, name: str) -> Any:
+    if isinstance(value, _LISTS):
+        found = (_field(each, name) for each in value)
+        return [one for each in found for one in (each if isinstance(each, list) else [each])]
+    if not name:
+        return value
+    for key, each in value.items() if isinstance(value, Mapping) else ():
+        if f"{name}.".startswith(start := f"{str(key).casefold()}."):
+            return _field(each, name[len(start) :])
+    return None
 
 
 class _TooManyKeysError(Exception):

@@ -58,6 +58,13 @@ def test_a_field_gives_the_labels_of_a_list_column(name, save, tmp_path, expecte
     assert by_key(job.model.predict(data)) == by_key(job.model.predict(TABLE))
 
 
+def test_one_row_is_predicted_from_its_records():
+    model = sc.cluster(sc.Source(TABLE, item="lines.sku"), sc.Clope(1.5)).model
+    assert [model.predict_one(row) for row in ROWS] == [*by_key(model.predict(TABLE)).values()]
+    assert len({model.predict_one(row) for row in ROWS}) > 1
+    assert model.predict_one({"lines": None}) == model.predict_one({"lines": [{"qty": 1}]}) == -1
+
+
 def test_inspect_shows_the_items():
     for source in (TABLE, sc.Source(TABLE, item="lines")):
         found = sc.inspect(source)
