@@ -15,6 +15,8 @@ NOTABLE = 0.25
 _FEW_DAYS = 3
 #: Rows agree on a column if this share of them have one value.
 _AGREEMENT = 2 / 3
+#: Values that say the same are sought among so many more than are wanted.
+_MOST_ECHOES = 60
 
 
 @dataclass(frozen=True)
@@ -223,7 +225,8 @@ class Cluster:
         """The most telling items, with the values that say the same gathered under the first."""
         found: dict[object, Trait] = {}
         column_of = self._items.column_of
-        for each in self._as_traits(*self._ranked(top + len(self._items.columns))):
+        spare = min(len(self._items.columns), _MOST_ECHOES)
+        for each in self._as_traits(*self._ranked(top + spare)):
             key: object = each.subject
             if self._digests is not None and each.of_column and each.lift > 1:
                 key = int(self._digests[each.code])
@@ -247,21 +250,18 @@ class Cluster:
 
         The rule that chooses a subspace only ranks columns, so it may take an evenly split one.
         """
-        items, found = self._items, dict[str, tuple[str | None, float]]()
         if not (inside := set(self.subspace or ())):
-            return found
-        columns = items.column_of[self._codes]
-        best = np.zeros(len(items.columns), np.intp)
-        rising = np.argsort(self._counts, kind="stable")
-        best[columns[rising]] = rising
+            return {}
+        items, least = self._items, _AGREEMENT * self.n
+        columns, most = items.column_of[self._codes], self._counts >= least
         absent = self.n - np.bincount(columns, self._counts, len(items.columns))
-        for j, name in enumerate(items.columns):
-            if name in inside and absent[j] >= _AGREEMENT * self.n:
-                found[name] = (None, float(absent[j] / self.n))
-            elif name in inside and self._counts[best[j]] >= _AGREEMENT * self.n:
-                value = items.values[int(self._codes[best[j]])].as_py()
-                found[name] = (value, float(self._counts[best[j]] / self.n))
-        return found
+        found: dict[int, tuple[str | None, float]] = {
+            j: (None, float(absent[j] / self.n)) for j in np.flatnonzero(absent >= least).tolist()
+        }
+        values, shares = items.values.take(self._codes[most]), self._counts[most] / self.n
+        agreed = zip(values.to_pylist(), shares.tolist(), strict=True)
+        found |= dict(zip(columns[most].tolist(), agreed, strict=True))
+        return {items.columns[j]: found[j] for j in sorted(found) if items.columns[j] in inside}
 
     def _ranked(self, top: int | None) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
         """The places in `_codes` of the most telling items, and their scores."""

@@ -8,7 +8,7 @@ from streamclust.explain.clusters import Cluster, Item, Trait
 from streamclust.explain.stability import word
 from streamclust.explain.themes import Theme, themes_of
 from streamclust.explain.worth import Profile, by_column, share_of_sum
-from streamclust.runtime.text import percent
+from streamclust.runtime.text import number, percent
 from streamclust.runtime.units import plural
 
 _TRAITS, _WORTH = 4, 6
@@ -73,7 +73,7 @@ def _worth(own: Profile, *, has_shares: bool) -> Iterator[Fact]:
     if own.kind != "categories":
         if own.sum is not None:
             share = f"{percent(share_of_sum(own, ()) or 0, 0)} of all" * has_shares
-            yield Fact(f"{name}, total", own._shown(own.sum), own._shown(whole.sum), aside=share)
+            yield Fact(f"{name}, total", _short(own.sum), _short(whole.sum or 0), aside=share)
         yield Fact(f"{name}, mean", own._shown(own.mean), own._shown(whole.mean))
     elif own.rates and whole.rates:
         # Of two values the rarer is the event, such as churn, and the same on every card.
@@ -84,12 +84,21 @@ def _worth(own: Profile, *, has_shares: bool) -> Iterator[Fact]:
         yield Fact(f"{name}={value}", percent(shares[0], 0), percent(shares[1], 0), shares)
 
 
+def _short(total: float) -> str:
+    """A card is narrow. The tables have every digit."""
+    rounded = float(f"{total:.3g}")
+    for size, suffix in ((1e12, "T"), (1e9, "B"), (1e6, "M")):
+        if size <= abs(rounded) < 1000 * size:
+            return f"{rounded / size:.3g}{suffix}"
+    return number(total)
+
+
 def orders_of(account: Account, cards: Sequence[Card]) -> dict[str, list[int]]:
     """By what it is called, each order as the numbers of the clusters."""
     clusters = [card.cluster for card in cards]
 
     def falling(values: dict[int, float | None]) -> list[int]:
-        return sorted(values, key=lambda number: (values[number] is None, -(values[number] or 0)))
+        return sorted(values, key=lambda each: (values[each] is None, -(values[each] or 0)))
 
     found = {
         "size": [c.cluster for c in clusters],

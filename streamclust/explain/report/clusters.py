@@ -32,7 +32,7 @@ def clusters_page(account: Account, name: str | None, title: str | None) -> str:
             drawn["ranked"] = charts.ranked_sizes(canvas, account.clusters)
         if "peaks" in account.details:
             drawn["minimum"], drawn["views"] = forward_charts(canvas, account._profiles)
-    values = {
+    values: dict[str, Any] = {
         "name": name,
         "title": title,
         "d": account,
