@@ -1,5 +1,4 @@
-"""Stability against independent fits, confidence against planted segments, and odd rows against
-IsolationForest."""
+"""Stability, the calibration of confidence, and odd rows beside IsolationForest."""
 
 import logging
 import time
@@ -24,7 +23,7 @@ from streamclust.store.model_state import numbered
 from streamclust.store.result import ResultReader
 
 FITS, SHUFFLED, SEEDS = 10, 20, 3
-LEVELS = (0.1, 0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97)
+LEVELS = (0.1, 0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 1)
 
 
 def run(bench: Bench) -> None:
@@ -112,21 +111,35 @@ def _confidence(bench: Bench) -> None:
     lines = []
     for seed, (rows, k) in enumerate([(20_000, 20), (200_000, 20), (50_000, 10), (50_000, 50)]):
         table = datasets.planted_baskets(rows, segments=k, noise=0.6, seed=seed)
-        reader = _fit(bench, table, k, seed, item="items")
-        judge, parts = Confidence(reader.model), []
-        for block in reader.rows.blocks(reader.model.codebook):
-            slots = block.labels[block.start : block.start + len(block.rows)]
-            clusters = numbered(reader.model.numbers, slots)
-            parts.append((clusters, judge(block.rows, clusters, counted=True)))
-        clusters, chances = map(np.concatenate, zip(*parts, strict=True))
-        right = rightly_placed(clusters, table["segment"].to_numpy())
-        near = [np.abs(chances - level) <= 0.05 for level in LEVELS]
-        shares = [f"{right[each].mean():.0%}" if each.sum() >= 50 else "" for each in near]
-        lines.append([f"{rows:,}", k, *shares])
-    title = (
-        "Planted baskets at 60% noise: rows that are right, of those within 0.05 of a confidence"
-    )
-    print_table(title, ["Rows", "k", *map(str, LEVELS)], lines)
+        shares = _calibration(_fit(bench, table, k, seed, item="items"), table["segment"])
+        lines.append([f"{rows:,} baskets, {k} segments", *shares])
+    rng, segments = np.random.default_rng(0), np.arange(20_000) % 3
+
+    def blurred(cells: NDArray[Any], share: float) -> NDArray[Any]:
+        return np.where(rng.random(cells.shape) < share, rng.integers(3, size=cells.shape), cells)
+
+    cells = blurred(np.tile(segments, (8, 1)), 0.55)
+    for name, columns in (
+        ("8 categories", cells),
+        ("Each three times", np.tile(cells, (3, 1))),
+        ("Each three times, 10% redrawn", blurred(np.tile(cells, (3, 1)), 0.1)),
+    ):
+        frame = pd.DataFrame(columns.T.astype(str)).add_prefix("c")
+        lines.append([name, *_calibration(_fit(bench, frame, 3), segments)])
+    title = "Rows that are right, of those within 0.05 of a confidence, if there are 100"
+    print_table(title, ["Data", *map(str, LEVELS)], lines)
+
+
+def _calibration(reader: ResultReader, segments: Any) -> list[str]:
+    judge, parts = Confidence(reader.model), []
+    for block in reader.rows.blocks(reader.model.codebook):
+        slots = block.labels[block.start : block.start + len(block.rows)]
+        clusters = numbered(reader.model.numbers, slots)
+        parts.append((clusters, judge(block.rows, clusters, counted=True)))
+    clusters, chances = map(np.concatenate, zip(*parts, strict=True))
+    right = rightly_placed(clusters, np.asarray(segments))
+    near = [np.abs(chances - level) <= 0.05 for level in LEVELS]
+    return [f"{right[each].mean():.0%}" if each.sum() >= 100 else "" for each in near]
 
 
 def _odd(bench: Bench) -> None:
