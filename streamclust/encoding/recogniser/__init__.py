@@ -28,7 +28,7 @@ def recognise(glimpse: Glimpse, source: Source, cursor: Cursor) -> Advice | None
     if source.matrix or cursor.basket_column or not glimpse.rows:
         return None
     key, primary_key = _named(glimpse, source.key), cursor.primary_key
-    records = {top: found.name for top, c in glimpse.records.items() if (found := item_field(c))}
+    records = {top: best.name for top, c in glimpse.records.items() if (best := item_field(c))}
     if source.item in records:
         name = records[str(source.item)]
         return Advice(f"{name!r} looks like the items of {source.item!r}", {"item": [name]})
