@@ -24,6 +24,7 @@ class Loop:
 
     def __init__(self, control: Control, writer: Writer | None, state: Any) -> None:
         self.control, self.writer, self.state = control, writer, state
+        self.follows_failure = state.error is not None
         # The last command gained nothing before its time limit, so this one outstays its own.
         control.patient, state.stalled, state.error = state.stalled, False, None
 

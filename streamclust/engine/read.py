@@ -33,7 +33,9 @@ def read(context: Context, spool: Callable[[Cursor], None], new_run: Callable[[]
         context.writer.tidy()
 
     for _ in range(_ATTEMPTS):
-        begun = context.run.read.fingerprint if context.run.resumable else None
+        # After a failure a table is taken as it is now, since that may be the cure.
+        goes_on = context.run.resumable and not context.follows_failure
+        begun = context.run.read.fingerprint if goes_on else None
         with context.source._reading(context.resources, context.control, as_in=begun) as cursor:
             fingerprint = cursor.fingerprint()
             if context.run.resumable and context.run.read.fingerprint != fingerprint:
