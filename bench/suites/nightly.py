@@ -1,7 +1,9 @@
-"""Thirty nights of refreshes, and the cost of an append."""
+"""Thirty nights of refreshes, and the cost of a refresh and of an append."""
 
 import logging
 import shutil
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -10,14 +12,23 @@ from sklearn.metrics import adjusted_rand_score
 
 import streamclust as sc
 from bench import datasets, tables
-from bench.harness import Bench, print_table, seconds
+from bench.harness import Bench, Measured, print_table, seconds
 
 NIGHTS = 30
+REFRESHED = 5_000_000
+#: The compression, and how many twentieths of the table lose no row.
+_NIGHTS = {
+    "Files untouched": ("snappy", 20),
+    "No change, all read": ("lz4", 20),
+    "1% deleted": ("snappy", 0),
+    "1% of the last twentieth deleted": ("snappy", 19),
+}
 
 
 def run(bench: Bench) -> None:
     logging.getLogger("streamclust").setLevel(logging.ERROR)  # or each night repeats its warnings
     _nights(bench)
+    _refresh(bench)
     _append(bench)
 
 
@@ -74,6 +85,74 @@ def _nights(bench: Bench) -> None:
         "Folder bytes a row, first and last",
     ]
     print_table(title, header, lines)
+
+
+def _refresh(bench: Bench) -> None:
+    """Whole commands, each on a copy of the same fitted job."""
+    lines = []
+    for key, files in (("id", 1), (None, 1), ("id", 20)):
+        nights = {name: _night(bench, name, files) for name in _NIGHTS}
+        options = ("--item", "items", *(("--key", key) if key else ()))
+        _arrive(bench, nights["Files untouched"])
+        bench.fit(bench.folder / "tonight", *options)
+        fitted = (bench.folder / "job").rename(bench.fresh("fitted"))
+        runs = bench.compare(
+            *(partial(_refreshed, bench, fitted, n, options) for n in nights.values())
+        )
+        for name, run in zip(nights, runs, strict=True):
+            ratios = (f"{run.seconds / other.seconds:.2f}" for other in runs[1::-1])
+            measures = f"{run.seconds:.2f}", *ratios, run.busy, f"{run.megabytes:.0f}"
+            lines.append([key or "none", files, name, *measures])
+    header = [
+        "Key",
+        "Files",
+        "Night",
+        "Job (s)",
+        "Over no change",
+        "Over untouched",
+        "Busy",
+        "Peak (MB)",
+    ]
+    title = (
+        f"Refreshing {bench.rows(REFRESHED):,} retail baskets (targets: 1.5 over no change; 400 MB)"
+    )
+    print_table(title, header, lines)
+
+
+def _night(bench: Bench, name: str, files: int) -> Path:
+    """A kept folder. Another compression makes the same rows into other bytes."""
+    rows, (compression, spared) = bench.rows(REFRESHED), _NIGHTS[name]
+    folder = bench.folder / f"refreshed-{rows}-{files}-{compression}-{spared}"
+    if not folder.exists():
+        draft, size = bench.fresh("draft"), rows // 20
+        draft.mkdir()
+        for file in range(files):
+            tables = []
+            for part in range(file, file + 20 // files):
+                table = datasets.retail_baskets(bench.data, size, part=part)
+                table = table.add_column(0, "id", pa.array(part * size + np.arange(size)))
+                gone = np.random.default_rng(part).random(size) < 0.01
+                tables.append(table.filter(~gone) if part >= spared else table)
+            with pq.ParquetWriter(
+                draft / f"{file:02}.parquet", table.schema, compression=compression
+            ) as out:
+                for table in tables:
+                    out.write_table(table)
+        draft.rename(folder)
+    return folder
+
+
+def _arrive(bench: Bench, night: Path) -> None:
+    (bench.folder / "tonight").unlink(missing_ok=True)
+    (bench.folder / "tonight").symlink_to(night)
+
+
+def _refreshed(bench: Bench, fitted: Path, night: Path, options: tuple[str, ...]) -> Measured:
+    _arrive(bench, night)
+    job = shutil.copytree(fitted, bench.fresh("job"))
+    return bench.streamclust(
+        "fit", bench.folder / "tonight", "--job", job, "--output", bench.labels, *options
+    )
 
 
 def _append(bench: Bench) -> None:

@@ -1,6 +1,7 @@
 """Jobs on a real Dask cluster on loopback."""
 
 import os
+import shutil
 import signal
 
 import numpy as np
@@ -14,6 +15,7 @@ import streamclust as sc
 from bench.datasets import big_mushroom
 from bench.local_dask import local_cluster
 from streamclust.engine.dask.scan import wave_size
+from streamclust.engine.scan import carry
 from streamclust.runtime.control import Control
 from tests.encoding.test_lines import lines_of
 from tests.encoding.test_shapes import shape
@@ -89,6 +91,28 @@ def test_labels_do_not_depend_on_the_workers(tmp_path, clients, method):
         )
     if method.clusters:
         assert adjusted_rand_score(BASKETS["segment"], clusters_of(two)) > 0.95
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        sc.Clope(1.3),
+        sc.Subcad(clusters=3),
+        sc.MinCEntropy(clusters=3, starts=1, objective="quadratic"),
+    ],
+    ids=repr,
+)
+def test_workers_carry_a_refresh_as_the_client_would(tmp_path, clients, monkeypatch, method):
+    table = grouped_table(600)
+    source = sc.Source(in_files(tmp_path / "rows", table[:500], 2), key="id", exclude="segment")
+    shared = fitted(tmp_path / "job", source, method, scheduler=clients[0], max_scans=2)
+    alone = sc.Job.open(shutil.copytree(shared.path, tmp_path / "copy"), scheduler=clients[0])
+    in_files(tmp_path / "rows", table[50:], 2)
+    shared.run()
+    monkeypatch.setattr("streamclust.engine.plans.refresh.carry_parts", carry)
+    alone.run()
+    assert shared.labels().read_all() == alone.labels().read_all()
+    assert [c.occ for c in shared.model.clusters] == [c.occ for c in alone.model.clusters]
 
 
 def test_workers_make_the_spool_and_sample_that_one_reader_would(tmp_path, clients):

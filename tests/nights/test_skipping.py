@@ -12,10 +12,11 @@ import pytest
 import streamclust as sc
 from streamclust._ext.recoding import first_rows, recoded
 from streamclust.encoding.stream import RowStream
+from streamclust.methods.entropy.choice import Chooser
 from streamclust.store.folder import JobFolder
 from streamclust.store.result import ResultReader
 from tests.encoding.test_lines import lines_of
-from tests.jobs import Impatient, fitted, grouped_table, keyed_baskets, parquet
+from tests.jobs import Impatient, by_key, fitted, grouped_table, keyed_baskets, parquet
 
 BASKETS = keyed_baskets(600, noise=0.2)
 SHAPES = {
@@ -142,3 +143,15 @@ def test_the_kernels_recode_rows_and_find_first_appearances():
     assert first_rows(ends, items, 150).tolist() == firsts
     with pytest.raises(ValueError, match="do not fit"):
         recoded(ends, items, codes[:9], True)
+
+
+def test_new_groups_are_not_looked_for_when_a_few_rows_have_only_gone(tmp_path, monkeypatch):
+    def night(table):
+        source = sc.Source(table, key="id", item="items")
+        return by_key(fitted(tmp_path, source, sc.MinCEntropy(clusters=4, starts=1)).labels())
+
+    before, searches, groups = night(BASKETS), [], Chooser.groups
+    monkeypatch.setattr(Chooser, "groups", lambda self: searches.append(1) or groups(self))
+    assert (night(BASKETS[10:]).items() < before.items(), searches) == (True, [])
+    night(BASKETS[9:])
+    assert searches == [1]

@@ -4,7 +4,7 @@ Which parts share a wave follows from the data alone, and changes are added in t
 parts, so the labels do not depend on the workers. docs/dask.md has the reasoning.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -15,11 +15,15 @@ import numpy as np
 from streamclust.engine.context import Context
 from streamclust.engine.dask import tasks
 from streamclust.engine.dask.dataset import spooled_parts
-from streamclust.engine.scan import Pass
+from streamclust.engine.scan import Pass, carry
 from streamclust.methods.base import NO_CLUSTER, UNPLACED
-from streamclust.store.manifest import Scan, Wave
+from streamclust.runtime.resources import Resources
+from streamclust.store.files import FileRef
+from streamclust.store.manifest import Result, Scan, ScanPoint, SourceRows, Wave
 from streamclust.store.model_state import layout_of
 from streamclust.store.spool import SpoolReader, write_labels
+
+_Task = Callable[[SpoolReader, FileRef, Resources], tasks.Scanned]
 
 
 def wave_size(parts: int, scans: Sequence[Scan]) -> int:
@@ -32,18 +36,36 @@ def wave_size(parts: int, scans: Sequence[Scan]) -> int:
 
 
 def scan_parts(context: Context) -> None:
+    def size(parts: int) -> int:
+        # With no cluster yet, each part would invent its own.
+        slots = context.model.learner.features.slots
+        return wave_size(parts, context.run.clusters.scans) if slots else 1
+
+    _in_waves(context, tasks.scan_part, size)
+
+
+def carry_parts(context: Context, before: Result) -> None:
+    """As `scan.carry`, in which no row depends on another."""
+    at, parts = context.run.at, spooled_parts(context)
+    if at.wave is None and at.point != ScanPoint():  # begun by a release that carried alone
+        return carry(context, before)
+    old = replace(before, read=SourceRows())
+    _in_waves(context, partial(tasks.carry_part, old), lambda _: len(parts))
+    at.point = ScanPoint()
+    return context.save_model()
+
+
+def _in_waves(context: Context, task: _Task, size: Callable[[int], int]) -> None:
     at, clusters, parts = context.run.at, context.run.clusters, spooled_parts(context)
     starts = [0, *accumulate(len(part.segments) for part in parts)]
     while (first := starts.index(at.point.segment)) < len(parts) or at.wave:
         if at.wave is None:
-            features = context.model.learner.features
-            # With no cluster yet, each part would invent its own.
-            size = wave_size(len(parts), clusters.scans) if features.slots else 1
             context.save_model()
             assert clusters.model is not None
-            end = min(len(parts), first + size)
-            at.wave = Wave(clusters.model, end, np.flatnonzero(features.n).tolist())
-        _Wave(context, at.wave).run(parts[first : at.wave.end])
+            end = min(len(parts), first + size(len(parts)))
+            occupied = np.flatnonzero(context.model.learner.features.n).tolist()
+            at.wave = Wave(clusters.model, end, occupied)
+        _Wave(context, at.wave).run(task, parts[first : at.wave.end])
         at.wave = None
 
 
@@ -52,9 +74,9 @@ class _Wave(Pass):
         super().__init__(context)
         self._wave, self._model = wave, context.model
 
-    def run(self, parts: Sequence[SpoolReader]) -> None:
+    def run(self, task: _Task, parts: Sequence[SpoolReader]) -> None:
         context, resources = self._context, self._context.resources.for_task()
-        scans = (partial(tasks.scan_part, part, self._wave.model, resources) for part in parts)
+        scans = (partial(task, part, self._wave.model, resources) for part in parts)
         with self._steps() as step, closing(context.workers.ordered(scans)) as results:
             for part, scanned in zip(parts, results, strict=True):
                 self._take_in(part, scanned)

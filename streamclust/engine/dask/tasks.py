@@ -22,14 +22,16 @@ from streamclust.encoding.roles import Roles
 from streamclust.encoding.stream import RowStream
 from streamclust.encoding.words import in_order
 from streamclust.engine.dask.recode import Cut, Spooled
+from streamclust.engine.scan import adopter
 from streamclust.errors import StreamclustError
 from streamclust.runtime.control import Control
 from streamclust.runtime.resources import Resources
 from streamclust.sources.files.parquet import ParquetPart
 from streamclust.sources.sql.where import FilteredPart
 from streamclust.store.files import DataFiles, FileRef
-from streamclust.store.manifest import Spool
+from streamclust.store.manifest import Result, Spool
 from streamclust.store.model_state import ModelState
+from streamclust.store.result import model_of
 from streamclust.store.spool import SpoolReader, SpoolWriter, write_labels
 
 #: What the read of a part found in the columns, the rows it skipped, and the lines it joined.
@@ -151,3 +153,17 @@ def scan_part(part: SpoolReader, model: FileRef, resources: Resources) -> Scanne
             write_labels(part.files, block.labels) if moved > moved_before else segment.labels
         )
     return Scanned(refs, moved, left, joined, learner.opened(), learner.tallies() - tallies)
+
+
+def carry_part(before: Result, part: SpoolReader, model: FileRef, resources: Resources) -> Scanned:
+    """Count a part's rows into a refresh's clusters, which are empty in `model`."""
+    _check_shared(part.files)
+    state = ModelState.from_arrays(part.files.read_arrays(model), resources)
+    adopt, refs = adopter(state, model_of(part.files, before, resources)), list[FileRef | None]()
+    for _, blocks in groupby(part.blocks(state.codebook), lambda block: block.segment):
+        for block in blocks:
+            adopt(block.rows, block.labels[block.start : block.start + len(block.rows)])
+        refs.append(write_labels(part.files, block.labels))
+    learner = state.learner
+    left = Features(learner.features.items, learner.features.slots, resources.for_features)
+    return Scanned(refs, 0, left, learner.features, np.zeros(0, np.intp), learner.tallies())

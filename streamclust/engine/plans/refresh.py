@@ -1,4 +1,4 @@
-"""A refresh: every row is read again, and those that have not changed start where they were."""
+"""A refresh: the rows are compared with the last, and unchanged ones start where they were."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from streamclust.encoding import screening
 from streamclust.engine import scan, signs
 from streamclust.engine.context import roles_used
+from streamclust.engine.dask.scan import carry_parts
 from streamclust.engine.loop import log
 from streamclust.engine.match import Comparison
 from streamclust.engine.plans.fit import Fit
@@ -19,6 +20,8 @@ from streamclust.store.manifest import Kind, Result, Run, SourceRows, Stage
 #: A job that was fitted on a small table is told to refit once it has grown so many times; sooner
 #: if that table made columns look like identifiers.
 _GROWTH, _GROWTH_FOR_COLUMNS = 10, 3
+#: Losing up to this share of the rows brings no group to light.
+_FEW_GONE = 0.05
 
 
 class Refresh(Fit):
@@ -48,7 +51,7 @@ class Refresh(Fit):
         context.enter("start")
 
     def carry(self) -> None:
-        scan.carry(self.context, self.before)
+        (carry_parts if self._shared else scan.carry)(self.context, self.before)
         self.context.enter("scan")
 
     def done(self) -> None:
@@ -59,6 +62,13 @@ class Refresh(Fit):
         run.signs |= signs.unclustered(result, sound) | (moves if self.before is sound else {})
         self._advise_refit(result)
         self._conclude(result, **self._facts(result, relabelled))
+
+    @property
+    def _same_groups(self) -> bool:
+        changes, before = self.context.run.changes, self.before
+        # An append placed its rows without looking for new groups among them.
+        unseen = changes["added"] or changes["updated"] or before.kind == "append"
+        return not unseen and changes["removed"] <= _FEW_GONE * before.read.spool.rows
 
     def _choose_base(self) -> Reference:
         """After a suspect night, go on from whichever result suits tonight's rows."""
