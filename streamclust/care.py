@@ -33,11 +33,12 @@ class Correlations(Findings):
         (1, 200, ['c0', 'c1', 'c2'])
     """
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
         """Write each equation with its plot to one HTML file. It needs the `report` extra.
 
         Args:
             path: The file to write or replace. It must end in .html or .htm.
+            title: Its heading.
 
         Example:
             >>> import numpy as np
@@ -45,7 +46,7 @@ class Correlations(Findings):
             >>> found = sc.correlations(np.column_stack([x, y, 2 * x + y]))
             >>> found.report("equations.html")
         """
-        write_findings(path, self)
+        write_findings(path, self, title=title)
 
     def _repr_html_(self) -> str:
         return notebook.findings_html(self)

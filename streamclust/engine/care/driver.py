@@ -58,10 +58,11 @@ def find(
         # A run that was refused before its first checkpoint binds nobody to its settings.
         if (state.survey or state.result) and (changes := differences(state.settings, wanted)):
             raise refusal(changes, folder.path, "--restart to start over")
+        begun = state.fingerprint if state.stage != "done" and not state.error else None
         loop = Loop(control, writer, state)
         if not restart or writer.content is None:
             loop.commit()
-        with source._reading(resources, control) as cursor:
+        with source._reading(resources, control, as_in=begun) as cursor:
             stages = Stages(loop, source, cursor, settings, resources, limit)
             if _is_current(state, stages):
                 if state.stage == "done":

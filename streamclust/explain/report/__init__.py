@@ -61,7 +61,7 @@ def write_findings(
     target = _target(path, folder, source_from(found.settings))
     from streamclust.explain.report.correlations import correlations_page
 
-    _write(target, correlations_page(found, folder.path.name if folder else None))
+    _write(target, correlations_page(found, folder.path.name if folder else None, title))
 
 
 def _target(

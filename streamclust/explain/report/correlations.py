@@ -21,7 +21,7 @@ _SPANS = {1: "seconds", 60: "minutes", 3600: "hours", 86_400: _DAYS}
 _FIRST_DAY, _LAST_DAY = -350_000, 2_500_000
 
 
-def correlations_page(found: Findings, name: str | None) -> str:
+def correlations_page(found: Findings, name: str | None, title: str | None) -> str:
     pairs = [(finding, each) for finding in found for each in (finding, *finding.others)]
     with drawing() as canvas:
         plots = [(*pair, _plot(canvas, *pair)) for pair in pairs[:_PLOTTED]]
@@ -29,6 +29,7 @@ def correlations_page(found: Findings, name: str | None) -> str:
         "correlations.html",
         found.settings,
         name=name,
+        title=title,
         found=found,
         listed=found[:_LISTED],
         plots=plots,
