@@ -74,7 +74,10 @@ class Resources:
             "autoinstall_known_extensions": False,
         }
         if path is None:
-            return duckdb.connect(":memory:", config=config)
+            connection = duckdb.connect(":memory:", config=config)
+            # In a notebook, DuckDB would draw a bar of its own on standard output.
+            connection.execute("SET enable_progress_bar = false").fetchall()
+            return connection
         return duckdb.connect(str(path), read_only=not write, config=config)
 
 
