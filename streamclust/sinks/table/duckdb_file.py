@@ -114,7 +114,8 @@ class DuckdbWriter(FileWriter):
                 add(True, what, sql)
                 place = full_name(connection, Table(table.schema, index))
                 add(comment, f"the comment on {what}", f"COMMENT ON INDEX {place} IS {text}")
-        for trigger, sql in listed("triggers", "trigger_name, sql"):
+        has_triggers = not duckdb.__version__.startswith("1.")
+        for trigger, sql in listed("triggers", "trigger_name, sql") if has_triggers else ():
             uses = trigger_words(sql)
             add(True, f"the trigger {trigger!r}", sql)
         return self.keepable(table, [column for column, *_ in columns], found, new=new)

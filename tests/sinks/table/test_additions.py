@@ -1,5 +1,6 @@
 """A table's mark names its job, and what others add to it is kept or named."""
 
+import duckdb
 import pytest
 
 from streamclust.db.marks import OWNER_MARK, Mark
@@ -181,6 +182,9 @@ SHOWN = {
         "FROM information_schema.triggers WHERE trigger_schema = DATABASE()",
     ],
 }
+if duckdb.__version__.startswith("1."):  # which has no triggers
+    for statements in (ADDED["duckdb"], SHOWN["duckdb"]):
+        statements[:] = [each for each in statements if "trigger" not in each.lower()]
 
 
 def test_what_can_be_kept_is_kept_without_a_word(database):

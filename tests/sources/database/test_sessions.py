@@ -176,9 +176,10 @@ def test_duckdb_text_that_holds_instants_is_as_in_utc(los_angeles):
     ]
     store(los_angeles, [EVENING])
     texts = ", ".join(f"({each})::VARCHAR{'[]' * (each[0] == '[')}" for each in values)
-    wanted = los_angeles.execute("SET SESSION TimeZone = 'UTC'", f"SELECT {texts} FROM things")
+    [wanted] = los_angeles.execute("SET SESSION TimeZone = 'UTC'", f"SELECT {texts} FROM things")
     selected = ", ".join(f"{each} AS c{i}" for i, each in enumerate(values))
-    assert everything(los_angeles, query=f"SELECT {selected} FROM things") == wanted
+    [found] = everything(los_angeles, query=f"SELECT {selected} FROM things")
+    assert found == wanted
 
 
 ON_FILES = """

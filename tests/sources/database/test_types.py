@@ -3,7 +3,9 @@ import datetime
 import pyarrow as pa
 import pytest
 
+from streamclust import Source
 from streamclust.errors import InputError
+from streamclust.store.settings import source_settings
 from tests.sources.contract import rows_of
 
 pytest_plugins = ["tests.databases"]
@@ -224,3 +226,10 @@ def test_a_mariadb_query_keeps_its_order_when_values_are_converted(bits_and_floa
         if "ORDER" in query:
             cursor.restrict("id > 0")
             assert [row[0] for row in rows_of(cursor.read(["id"]))] == wanted
+
+
+def test_a_model_from_before_keeps_its_six_digits_of_a_mariadb_float(bits_and_floats):
+    source = Source(bits_and_floats.data, table="things")
+    for settings, wanted in (({}, 1234570), (source_settings(source), 1234568)):
+        with source._as_before(settings, None).cursor() as cursor:
+            assert rows_of(cursor.read(["f"]))[0] == (wanted,)
