@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from streamclust.encoding.choosing import roles_like
 from streamclust.encoding.projection import Projection
-from streamclust.encoding.roles import roles_like
 from streamclust.encoding.screening import HEAD_ROWS
 from streamclust.encoding.shapes import settle_lists
 from streamclust.encoding.stream import RowStream
