@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import fields
 
 from streamclust.errors import InputError
@@ -45,8 +44,11 @@ def open_files(
     else:
         found = Contents(fileset, fileset.files(), options, table)
     if found.was_text:
-        with suppress(InputError):
+        try:
             return _open("text", found, options, notices, resources)
+        except InputError:
+            if options.baskets:  # read any other way, an older job's items would change
+                raise
     cursor = _open(found.format, found, options, notices, resources)
     return _checked(cursor, found.format, options, notices)
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -151,6 +152,12 @@ def test_spmf_dialects(save, text, expected):
 def test_a_bad_spmf_line_is_named(save, line, message):
     with pytest.raises(sc.InputError, match=f"Line 9 of .*{message}"):
         to.read(save(NAMED + line))
+
+
+def test_an_older_job_does_not_change_its_way_for_a_bad_file(save):
+    with pytest.raises(sc.InputError, match="could be separated by"):
+        to.read(save("@ITEM=1=a,b\n@ITEM=2=c;d\n1 2\n"), baskets=True, _discerning=0)
+    assert to.read(save(to.arff(pa.table({"a": [1], "b": [2]}))), _discerning=0)["a"] == [1]
 
 
 @pytest.mark.parametrize("level", [0, 1])
