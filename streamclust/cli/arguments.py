@@ -209,7 +209,9 @@ def add_scheduler(group: "argparse._ArgumentGroup") -> None:
 def add_output(parser: Parser) -> None:
     group = parser.add_argument_group("output")
     group.add_argument(
-        "--output", metavar="FILE", help="write the labels to a .parquet, .csv or .csv.gz file"
+        "--output",
+        metavar="FILE",
+        help="write the labels to a .parquet, .csv or .csv.gz file, or to FOLDER/ as Parquet parts",
     )
     group.add_argument(
         "--output-table", metavar="NAME", help="or to a table in the source's database"

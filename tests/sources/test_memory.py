@@ -13,6 +13,8 @@ from streamclust.errors import InputError
 from streamclust.sources.memory import open_memory
 from tests.sources.contract import CursorContract, rows_of, sample
 
+AN_ID = uuid.UUID(int=1)
+
 
 def opened(data):
     return open_memory(data)
@@ -180,7 +182,7 @@ def test_a_faulty_column_matters_only_if_it_is_read():
         (pd.cut(pd.Series([1, 9]), [0, 5]), ["(0.0, 5.0]", None]),
         (pd.period_range("2024-01", periods=1, freq="M"), ["2024-01"]),
         (pd.arrays.SparseArray([0, 1]), [0, 1]),
-        (pd.Series([uuid.UUID(int=1)]), [uuid.UUID(int=1)]),
+        (pd.Series([AN_ID]), [AN_ID if pa.cpp_version_info.major >= 24 else str(AN_ID)]),
         (pd.Series([{"b": 1, "a": 2}]), ["['a: 2', 'b: 1']"]),
         (pd.Series([[1, "a"], np.array(["b"]), np.nan]), [["1", "a"], ["b"], []]),
         (pd.Series([], dtype=object), []),
