@@ -54,7 +54,7 @@ class Job:
         memory: The budget, in bytes or as text ("1GB").
         threads: How many to use. The default is one for each processor.
         scheduler: A Dask client or a scheduler's address, to share the work among its workers.
-        output: A .parquet, .csv or .csv.gz file for the labels.
+        output: A .parquet, .csv or .csv.gz file for the labels, or "folder/" for Parquet parts.
         output_table: A table for the labels, in the source's database.
         output_url: The database of `output_table`, if it is another one.
         with_: More columns for the labels, as `--with` adds: "name", "confidence" or both.

@@ -11,7 +11,7 @@ from streamclust.explain import account as describing
 from streamclust.runtime.text import clipped, percent, width
 from streamclust.store.files import DataFiles
 from tests.explain.samples import HOSTILE, HOSTILE_COLUMN, blobs, hostile_table
-from tests.jobs import by_key, clusters_of, fitted, grouped_table, keyed_baskets, parquet
+from tests.jobs import InBatches, by_key, clusters_of, fitted, grouped_table, keyed_baskets, parquet
 
 
 @pytest.fixture
@@ -76,8 +76,8 @@ def test_typical_rows_need_few_segments_but_find_a_hidden_cluster(tmp_path, monk
     monkeypatch.setattr("streamclust.store.spool.SEGMENT_ROWS", 10)
     baskets = [["a", "b"]] * 400
     baskets[123] = ["odd"]
-    path = parquet(tmp_path / "b.parquet", pa.table({"items": baskets}), row_group_size=10)
-    job = fitted(tmp_path / "job", sc.Source(path, item="items"))
+    rows = InBatches(pa.table({"items": baskets}), 10)
+    job = fitted(tmp_path / "job", sc.Source(rows, item="items"))
     assert len(list(job.path.glob("data/items-*"))) == 40
     read, opened = DataFiles.read, []
     monkeypatch.setattr(DataFiles, "read", lambda s, ref: opened.append(ref.file) or read(s, ref))

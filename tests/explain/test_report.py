@@ -48,6 +48,7 @@ def care(folder):
     a, b, c = np.random.default_rng(0).normal(size=(3, 200))
     table = pa.table([a, b, a + b, c, 3 * c + 1], names=list(HOSTILE)[:5])
     sc.correlations(table, job=folder / "job")
+    return ["--title", TITLE]
 
 
 #: How to make each kind of job, and words from the charts that its report must have.
@@ -101,6 +102,7 @@ def test_a_browser_draws_every_chart_offline(browser, cli, tmp_path, make):
                 assert f"a={text}" in page.locator(".segment td bdi").all_text_contents()
             names = page.locator(".segment h2 bdi").all_text_contents()
             assert set(list(HOSTILE)[:2]) < set(names)
+        if TITLE in flags:
             assert page.title() == page.inner_text("h1") == TITLE
 
 
