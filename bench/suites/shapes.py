@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 
 import streamclust as sc
 from bench.harness import Bench, print_table
+from streamclust.encoding.choosing import roles_of
 from streamclust.encoding.lists import detect
-from streamclust.encoding.roles import roles_of
 from streamclust.encoding.stream import RowStream
 from streamclust.runtime.control import Control
 

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamclust.db.address import database_file
+from streamclust.encoding.choosing import roles_like
 from streamclust.encoding.encoder import Encoded, Encoder
 from streamclust.encoding.items import Items
 from streamclust.encoding.keys import skipped_notice
@@ -19,7 +20,7 @@ from streamclust.encoding.lines import group_lines
 from streamclust.encoding.notation import NumberColumn
 from streamclust.encoding.projection import Projection
 from streamclust.encoding.ranges import with_runs_joined
-from streamclust.encoding.roles import Roles, roles_like
+from streamclust.encoding.roles import Roles
 from streamclust.encoding.screening import HEAD_ROWS
 from streamclust.encoding.shapes import settle_lists
 from streamclust.encoding.stream import RowStream

@@ -9,15 +9,9 @@ import numpy as np
 
 from streamclust.encoding import measures, screening, shapes
 from streamclust.encoding.census import Census
+from streamclust.encoding.choosing import matrix_columns, require_columns, roles_of
 from streamclust.encoding.notation import remarks
-from streamclust.encoding.roles import (
-    ASKED,
-    Roles,
-    matrix_columns,
-    require_columns,
-    roles_of,
-    spellings,
-)
+from streamclust.encoding.roles import ASKED, Roles, spellings
 from streamclust.encoding.stream import RowStream
 from streamclust.engine import advice
 from streamclust.engine.context import Context, roles_used

@@ -316,7 +316,7 @@ def test_the_limits_hold(monkeypatch):
     for table, options in map(shape, ["json", "flags", "columns"]):
         with pytest.raises(sc.InputError, match="over 4 distinct items"):
             read(table, **options)
-    monkeypatch.setattr("streamclust.encoding.roles.MOST_COLUMNS", 4)
+    monkeypatch.setattr("streamclust.encoding.choosing.MOST_COLUMNS", 4)
     for table, options in map(shape, ["flags", "columns"]):
         with pytest.raises(sc.InputError, match="the limit is 4"):
             read(table, **options)
