@@ -9,6 +9,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from streamclust.runtime.arrays import blanked
+
 Array = Any  # an Arrow array of a type known only at run time
 
 _ZEROS = r"(?:(\.\d*[1-9])|\.)0*(\D|$)"
@@ -64,4 +66,4 @@ def _text_of(value: object) -> str | None:
 
 def without_missing(text: Array, missing: Sequence[str]) -> Array:
     """The text with NULL in place of the empty string and the values declared missing."""
-    return pc.if_else(pc.is_in(text, pa.array(["", *missing], text.type)), None, text)
+    return blanked(text, pc.is_in(text, pa.array(["", *missing], text.type)))

@@ -52,6 +52,15 @@ def plain_schema(schema: pa.Schema, where: object) -> pa.Schema:
     return pa.schema([(field.name, plain(field.type)) for field in schema])
 
 
+def blanked(values: Any, mask: Any) -> Any:
+    """With NULL wherever `mask` is true."""
+    from pyarrow.compute import call_function
+
+    # Given a NULL scalar, pyarrow before 24 garbles text that is a slice of another array.
+    nothing = pa.nulls(len(values), values.type) if values.offset else pa.scalar(None, values.type)
+    return call_function("if_else", [mask, nothing, values])
+
+
 def coded(kind: Any) -> Any:
     """A plain type with its text, or the text in its lists, dictionary-encoded."""
     if kind == pa.list_(pa.string()):

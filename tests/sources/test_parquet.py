@@ -20,6 +20,9 @@ from tests.sources.contract import CursorContract, rows_of, sample
 
 CODED = pa.dictionary(pa.int32(), pa.string())
 
+# An older pyarrow reads views from Parquet, but cannot write them for the test.
+TEXTS = [pa.string(), pa.large_string(), *[pa.string_view()] * (pa.cpp_version_info.major >= 21)]
+
 
 def opened(location):
     return open_files(location, TextOptions())
@@ -83,7 +86,7 @@ class TestPart(CursorContract):
     ],
     ids=["dictionary", "plain", "delta"],
 )
-@pytest.mark.parametrize("text", [pa.string(), pa.large_string(), pa.string_view()], ids=str)
+@pytest.mark.parametrize("text", TEXTS, ids=str)
 def test_text_comes_dictionary_encoded_unless_it_is_the_key(save, text, options):
     words = pa.array(["a", None, "b"], text)
     lists = pa.LargeListArray.from_arrays([0, 2, None, 3], words)

@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from pyarrow import csv
 
 from streamclust.errors import InputError
+from streamclust.runtime.arrays import blanked
 from streamclust.sources.files.text.header import TableLayout, ragged
 from streamclust.sources.files.text.notices import BLANK_LINES, SWALLOWED_LINES, Notices, excerpt
 from streamclust.sources.files.text.records import Records
 from streamclust.sources.tidy import BLANKS, composed
 
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
-_NULL = pa.scalar(None, pa.string())
 
 
 class TableParser:
@@ -57,7 +57,7 @@ class TableParser:
         for name in names:
             values = records.trim(by_name[name] if keep.all() else by_name[name].take(rows))
             empty = pc.equal(pc.binary_length(values), pa.scalar(0, pa.int32()))
-            values = pc.if_else(empty, _NULL, values) if empty.true_count else values
+            values = blanked(values, empty) if empty.true_count else values
             # A key must stay as it is spelled, to join back.
             arrays.append(values if name in key else records.compose(values))
         return arrays, len(rows)
