@@ -59,7 +59,7 @@ class TestParquet(CursorContract):
     @pytest.fixture
     def load(self, s3, bucket):
         def load(table):
-            address = s3.put(f"{bucket}/a", as_parquet(table, row_group_size=10_000))
+            address = s3.put(f"{bucket}/a", as_parquet(table, row_group_size=12_000))
             return sc.Source(address).cursor
 
         return load

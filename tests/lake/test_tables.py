@@ -19,6 +19,7 @@ from tests.jobs import by_key, fitted, grouped_table, parquet
 from tests.lake.tables import Delta, Iceberg
 from tests.sources.contract import CursorContract, sample
 
+DENIED = ("403 Forbidden", "<Code>AccessDenied</Code><Token>dummy-secret</Token>")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
@@ -255,6 +256,28 @@ def test_a_missing_extra_is_named(make, monkeypatch):
             read(location)
 
 
+def test_metadata_is_asked_for_again_and_a_refusal_is_named(make, s3, bucket):
+    address = s3.put(f"{bucket}/t", make(sample(5)).path)
+    faults = iter([20, 0, 0, 20])
+    s3.fault = lambda r: next(faults, None) if r.method == "GET" and ".json" in r.path else None
+    assert ids(address) == list(range(5))
+    assert next(faults, None) is None
+    s3.fault = lambda request: DENIED if ".json" in request.path else None
+    with pytest.raises(sc.InputError, match="access was denied") as raised:
+        read(address)
+    assert "dummy" not in str(raised.value)
+
+
+def test_sparks_timestamps_keep_their_years(tmp_path):
+    moments = [datetime.datetime(year, 1, 2, tzinfo=datetime.UTC) for year in (1, 2024, 9999)]
+    table = pa.table({"id": range(3), "at": moments, "within": [{"at": at} for at in moments]})
+    lake = Delta(tmp_path, table.schema)
+    lake.append(table)
+    file = lake.path / lake.last("add")["path"]
+    pq.write_table(table, file, use_deprecated_int96_timestamps=True, store_schema=False)
+    assert read(lake.path) == table.to_pylist()
+
+
 def test_a_read_keeps_to_its_snapshot_until_that_expires(make):
     lake = make(night(0), night(1))
     with sc.Source(lake.path).cursor() as cursor:
@@ -271,7 +294,7 @@ def test_a_read_keeps_to_its_snapshot_until_that_expires(make):
 
 def test_a_job_that_failed_on_bad_rows_does_not_return_to_them(tmp_path):
     lake = Delta(tmp_path, night(0).schema)
-    lake.append(night(0, 50_000))
+    lake.append(night(0, 2_000))
     lake.append(night(0).set_column(0, "id", pa.nulls(60, pa.int64())))
     job = sc.Job(tmp_path / "job", sc.Source(lake.path, key="id"), sc.Clope(1), checkpoint_every=0)
     with pytest.raises(sc.InputError, match="key"):

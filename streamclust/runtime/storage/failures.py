@@ -63,9 +63,14 @@ def changed(address: ObjectAddress) -> InputError:
     )
 
 
+def text_of(error: BaseException) -> str:
+    """`deltalake` breaks a message at each colon, and colours the breaks."""
+    return re.sub(r"\n *(\x1b\[\d+m)?↳(\x1b\[0m)?", ":", str(error))
+
+
 def explained(error: BaseException, address: ObjectAddress, verb: str) -> StreamclustError | None:
     """None if it is no failure of the storage."""
-    text, lead = str(error), f"Cannot {verb} {address}"
+    text, lead = text_of(error), f"Cannot {verb} {address}"
     status = found[1] if (found := _STATUS.search(text)) else ""
     code = found[1] if (found := _CODE.search(text)) else ""
     answer, advice = ", ".join(filter(None, [status, code])), ADVICE[address.bucket.service]
@@ -86,7 +91,8 @@ def explained(error: BaseException, address: ObjectAddress, verb: str) -> Stream
         return UnreachableError(f"{lead}: the server keeps failing ({answer}). Run again later.")
     if status:
         return InputError(f"{lead}: the server answered {answer}.")
-    if _NO_CREDENTIALS.search(text.partition("\n")[0].replace(address.key, "")):
+    # An address may hold any word.
+    if _NO_CREDENTIALS.search(re.sub(r"\S*/\S*", "", text.partition("\n")[0])):
         return RefusedError(f"{lead}: no usable credentials were found. Check {advice}.")
     for pattern, cause in _NETWORK.items():
         if re.search(pattern, text):

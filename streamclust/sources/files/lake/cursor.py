@@ -29,7 +29,7 @@ from streamclust.sources.files.lake.snapshots import (
     UnsupportedError,
     parts_below,
 )
-from streamclust.sources.files.parquet import ParquetCursor, ParquetPart, _pack, _unpack
+from streamclust.sources.files.parquet import ParquetCursor, ParquetPart, _gathered, _pack, _unpack
 
 log = logging.getLogger("streamclust")
 
@@ -105,7 +105,12 @@ class LakeCursor(ParquetCursor):
         key: Sequence[str] = (),
         position: Position = None,
     ) -> Iterator[Batch]:
-        position = position or {"read": None}
+        return _gathered(self._batches(columns, key, position or {"read": None}))
+
+    def _batches(
+        self, columns: Sequence[str] | None, key: Sequence[str], position: Position
+    ) -> Iterator[tuple[Batch, bool]]:
+        """Each with whether it is all of its file."""
         if position.get("digest", self._digest) != self._digest:
             raise moved_on(self.name)
         wholes = self._added(position) if position["read"] else self._wholes(self._live)
@@ -116,13 +121,13 @@ class LakeCursor(ParquetCursor):
                 for data, done in whole.live(columns, key, row):
                     within = {"file": at, "row": done, "digest": self._digest}
                     after = position | within if before + done < total else self.end()
-                    yield Batch(data, after, (before + done) / total)
+                    yield Batch(data, after, (before + done) / total), len(data) == whole.rows
             before, row = before + whole.rows, 0
         if not total and position["read"]:
             # After a compaction alone, the position moves on while the history still shows it.
             names = self._schema.names if columns is None else columns
             arrays = [pa.nulls(0, self._schema.field(name).type) for name in names]
-            yield Batch(cols.record_batch(arrays, names, 0), self.end(), 1.0)
+            yield Batch(cols.record_batch(arrays, names, 0), self.end(), 1.0), False
 
     def _added(self, position: Position) -> list[LakePart]:
         """The files that first held the rows that came after a position."""

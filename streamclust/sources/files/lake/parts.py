@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from streamclust.runtime import arrays as cols
 from streamclust.sources.cursor import Batch, Cursor, Position
 from streamclust.sources.files.lake.columns import Column
 from streamclust.sources.files.lake.snapshots import DataFile
 from streamclust.sources.files.parquet import ParquetPart
-from streamclust.sources.files.parquet_file import opened
+from streamclust.sources.files.parquet_file import glance, opened
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ class _PartCursor(Cursor):
 
 def footer_of(path: Path) -> tuple[pa.Schema, list[int]]:
     """A file's columns, and the rows of each of its groups."""
-    with opened(path) as source, pq.ParquetFile(source) as footer:
+    with opened(path) as source, glance(source) as footer:
         groups = map(footer.metadata.row_group, range(footer.num_row_groups))
         return footer.schema_arrow, [group.num_rows for group in groups]
 

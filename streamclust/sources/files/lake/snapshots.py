@@ -12,7 +12,7 @@ from streamclust.errors import InputError, StreamclustError
 from streamclust.runtime.locks import open_file
 from streamclust.runtime.storage import client
 from streamclust.runtime.storage.address import ObjectAddress, is_remote
-from streamclust.runtime.storage.failures import MissingError, explained
+from streamclust.runtime.storage.failures import MissingError, explained, text_of
 from streamclust.runtime.storage.objects import ObjectPath
 from streamclust.sources.files.fileset import reading
 from streamclust.sources.files.lake.columns import Column
@@ -98,7 +98,7 @@ class Table(ABC):
             if isinstance(root, ObjectAddress) and (ours := explained(error, root, "read")):
                 raise ours from None
             # A quoted address may be signed.
-            cause = " ".join(word for word in str(error).split()[:40] if "://" not in word)
+            cause = " ".join(word for word in text_of(error).split()[:40] if "://" not in word)
             raise InputError(
                 f"The metadata of the {self.kind} table {self.root} is damaged, or uses a feature "
                 f"that cannot be read ({cause.rstrip('.') or type(error).__name__})."
