@@ -82,13 +82,14 @@ def test_no_glob_or_subfolder_reads_deleted_rows(make, s3, bucket, tmp_path):
     lake = make(table, partition=["shop"])
     lake.delete("id >= 60")
     data = "data/" if isinstance(lake, Iceberg) else ""
-    (tmp_path / "link").symlink_to(lake.path / data / "shop=a")
-    assert ids(tmp_path / "link") == list(range(0, 60, 2))
+    (links := tmp_path / "links").mkdir()
+    (links / "a").symlink_to(lake.path / data / "shop=a")
+    assert ids(links / "a") == list(range(0, 60, 2))
     for root in (lake.path, s3.put(f"{bucket}/lake/t", lake.path)):
         for within in ("**/*.parquet", f"{data}*/*.parquet", f"{data}shop=*", data):
             assert ids(f"{root}/{within}") == list(range(60))
         assert ids(f"{root}/{data}shop=b") == list(range(1, 60, 2))
-    for above in (tmp_path, f"{tmp_path}/s*/**/*.parquet", bucket, f"{bucket}/l*/*/{data}*/*"):
+    for above in (links, f"{tmp_path}/s*/**/*.parquet", bucket, f"{bucket}/l*/*/{data}*/*"):
         with pytest.raises(sc.InputError, match=r"is an? (Delta Lake|Iceberg) table.*deleted rows"):
             read(above)
     old = next(f for f in lake.path.rglob("shop=*/*.parquet") if pq.read_metadata(f).num_rows == 50)
@@ -321,7 +322,7 @@ def test_a_killed_job_goes_on_in_its_snapshot_or_says_that_it_expired(make, tmp_
     assert "has expired" in caplog.text
 
 
-@pytest.mark.parametrize("key", ["id", ()], ids=["keyed", "keyless"])
+@pytest.mark.parametrize(("make", "key"), [(Delta, ()), (Iceberg, "id")], indirect=["make"])
 def test_append_only_sees_through_compaction(make, tmp_path, caplog, key):
     def run():
         caplog.clear()

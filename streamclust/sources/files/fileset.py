@@ -150,8 +150,10 @@ class _FileTree:
         """By their names below the root."""
         base = self.root.parent if self.is_one_file else self.root
         found = {path.relative_to(base).as_posix(): path for path in self._paths()}
-        folders = {folder for name in found for folder in Path(name).parents[:-1]}
-        refuse_tables(base / folder for folder in sorted(folders))
+        homes = map(Path, {name.rpartition("/")[0] for name in found})
+        folders = {base / each for home in homes for each in [home, *home.parents][:-1]}
+        linked = {above for each in folders if each.is_symlink() for above in each.resolve().parents}
+        refuse_tables(sorted(folders | linked))
         return found
 
     def would_hold(self, path: Path) -> bool:
