@@ -132,16 +132,16 @@ class ObjectReader(io.BufferedIOBase):
             lane.drop_before(start)
             if data := lane.take(start, stop):
                 return data
+        offset, data = self._last
+        if offset <= start < offset + len(data):
+            return data[start - offset : stop - offset]
         for is_tail in (True, False):
             first, last = _edge(self._size, is_tail=is_tail)
             if first <= start < last:
                 for other in self._path.upcoming:
                     _fetch(other, *_edge(other.size, is_tail=is_tail))
                 return self._within(first, last)[start - first : stop - first]
-        first, data = self._last
-        if first <= start < first + len(data):
-            return data[start - first : stop - first]
-        if start != first + len(data) or self._planned:
+        if start != offset + len(data) or self._planned:
             last = min(max(stop, start + _EDGE_BYTES), start + _KEPT_BYTES // 4, self._size)
             return self._within(start, last)[: stop - start]
         # It goes on from the end of the last request, so it will probably go on to the end.

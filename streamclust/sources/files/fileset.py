@@ -152,7 +152,9 @@ class _FileTree:
         found = {path.relative_to(base).as_posix(): path for path in self._paths()}
         homes = map(Path, {name.rpartition("/")[0] for name in found})
         folders = {base / each for home in homes for each in [home, *home.parents][:-1]}
-        linked = {above for each in folders if each.is_symlink() for above in each.resolve().parents}
+        linked = {
+            above for each in folders if each.is_symlink() for above in each.resolve().parents
+        }
         refuse_tables(sorted(folders | linked))
         return found
 
