@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import pyarrow as pa
 
@@ -15,19 +15,20 @@ from streamclust.engine.extras import labels_of
 from streamclust.engine.options import OptionArguments, RunOptions, extras, keywords
 from streamclust.engine.status import Status, status_of
 from streamclust.errors import InputError, StreamclustError
-from streamclust.explain import notebook
-from streamclust.explain.account import Account, Asked, describe_job
 from streamclust.explain.profiles import names_in
-from streamclust.explain.report import write_report
 from streamclust.methods.base import Method
 from streamclust.methods.registry import method_class, method_from
-from streamclust.model import Description, Model
 from streamclust.runtime.control import Control
 from streamclust.sources.source import Source, as_source
 from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import Manifest, Scan, manifest_from, read_manifest
 from streamclust.store.result import reading
 from streamclust.store.settings import source_from
+
+# A fit needs none of these, and they would add a quarter to its start-up.
+if TYPE_CHECKING:
+    from streamclust.explain.account import Account, Asked
+    from streamclust.model import Description, Model
 
 
 class Job:
@@ -304,8 +305,10 @@ class Job:
         return reading(self._folder, lambda reader: labels_of(reader, wanted, names_in))
 
     @property
-    def model(self) -> Model:
+    def model(self) -> "Model":
         """The last finished run's clusters; before there is one, those of the latest checkpoint."""
+        from streamclust.model import Model
+
         return Model._in(self._folder)
 
     def describe(
@@ -317,7 +320,7 @@ class Job:
         stability: bool = False,
         odd: int | None = None,
         tree: bool = False,
-    ) -> Description:
+    ) -> "Description":
         """What each cluster of `model` is. Changes nothing.
 
         Args:
@@ -339,6 +342,9 @@ class Job:
             >>> [cluster.name for cluster in job.describe().clusters]
             ['tea', 'saw']
         """
+        from streamclust.explain.account import Asked
+        from streamclust.model import Description
+
         asked = Asked(compare, profile, typical, stability, odd, tree)
         return Description._of(self._describe(asked))
 
@@ -365,12 +371,18 @@ class Job:
             >>> _ = job.run()
             >>> job.report("orders.html", title="Why people shop")
         """
+        from streamclust.explain.account import Asked
+        from streamclust.explain.report import write_report
+
         asked = Asked(compare, profile, stability=stability, odd=odd, tree=tree, for_report=True)
         describe = partial(self._describe, asked, Path(path).expanduser())
         write_report(path, describe, self._folder, self.source, title=title)
 
     def _repr_html_(self) -> str:
         """Never raises over the job's state, since showing a job is how one learns of that."""
+        from streamclust.explain import notebook
+        from streamclust.explain.account import Asked
+
         title = f"Job {self.path.name}"
         try:
             if self._folder.read() is None:
@@ -390,7 +402,9 @@ class Job:
     def __repr__(self) -> str:
         return f"Job({str(self.path)!r}, {self.source!r}, {self.method!r})"
 
-    def _describe(self, asked: Asked, output: Path | None = None) -> Account:
+    def _describe(self, asked: "Asked", output: Path | None = None) -> "Account":
+        from streamclust.explain.account import describe_job
+
         resources = self._driver.options.resources(None)
         return describe_job(self._folder, self.source, asked, resources, Control(), output)
 

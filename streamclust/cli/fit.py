@@ -197,7 +197,11 @@ def _method(arguments: argparse.Namespace) -> "Method":
 
 
 def _summarise(job: "Job", status: "Status") -> None:
-    clusters = sorted(job.model.clusters, key=lambda cluster: -cluster.n)
+    from streamclust.explain.profiles import Profiles
+    from streamclust.store.result import reading
+
+    found = reading(job._folder, lambda reader: Profiles(reader.model, reader.moments).clusters)
+    clusters = sorted(found, key=lambda cluster: -cluster.n)
     ending = "converged" if status.converged else "not converged"
     scans = plural(len(status.scans), "scan")
     show(

@@ -57,5 +57,5 @@ def extended(
     for numbers, slots in placed:
         labels.append(numbered(after.numbers, slots))
         if moments is not None and numbers is not None:
-            moments = moments.plus(after.learner.measured(numbers), labels[-1])
+            moments += Moments.of(after.learner.measured(numbers), labels[-1])
     return after, moments, np.concatenate(labels)

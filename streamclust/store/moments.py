@@ -5,12 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from streamclust._ext.moments import moments_of
 from streamclust.methods.base import Labels
 
 Matrix = NDArray[np.float64]
-
-#: The square of a larger number may overflow, so it counts as missing.
-_HUGE = 1e150
 
 
 @dataclass(frozen=True)
@@ -22,22 +20,22 @@ class Moments:
     #: The sum of squared differences from the mean.
     squares: Matrix
 
-    def plus(self, values: Matrix, clusters: Labels) -> "Moments":
+    @classmethod
+    def of(cls, values: Matrix, clusters: Labels, size: int = 0) -> "Moments":
+        """Those of some rows, for at least `size` clusters."""
+        size = max(size, int(clusters.max(initial=0)) + 1)
+        return cls(*moments_of(np.ascontiguousarray(values), clusters, size))
+
+    def __add__(self, other: "Moments") -> "Moments":
         """By Chan's rule, which keeps its digits when a column is far from zero."""
-        size = max(len(self.count), int(clusters.max(initial=0)) + 1)
-        grow = ((0, 0), (0, size - len(self.count)), (0, 0))
-        count, mean, squares = np.pad(self.stacked(), grow)
-        for j, column in enumerate(values.T):
-            known = (clusters >= 0) & (np.abs(column) < _HUGE)
-            own, cells = clusters[known], column[known]
-            added = np.bincount(own, minlength=size)
-            centre = np.bincount(own, cells, size) / np.maximum(added, 1)
-            shift, weight = centre - mean[:, j], added / np.maximum(count[:, j] + added, 1)
-            squares[:, j] += np.bincount(own, (cells - centre[own]) ** 2, size)
-            squares[:, j] += shift**2 * weight * count[:, j]
-            mean[:, j] += shift * weight
-            count[:, j] += added
-        return Moments(count, mean, squares)
+        size = max(len(self.count), len(other.count))
+        (count, mean, squares), (added, centre, more) = (
+            np.pad(each.stacked(), ((0, 0), (0, size - len(each.count)), (0, 0)))
+            for each in (self, other)
+        )
+        shift, weight = centre - mean, added / np.maximum(count + added, 1)
+        squares += more + shift**2 * weight * count
+        return Moments(count + added, mean + shift * weight, squares)
 
     def overall(self) -> tuple[Matrix, Matrix]:
         """Each column's mean and standard deviation over all clusters."""

@@ -3,18 +3,19 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from streamclust._ext.rows import Rows
+from streamclust._ext.rows import Rows, side_by_side
 from streamclust.encoding.items import Items
-from streamclust.encoding.projection import Projection, raw_rows, unbinned
+from streamclust.encoding.projection import Projection
 from streamclust.errors import InputError, JobDamagedError, StreamclustError
 from streamclust.methods.base import Labels
-from streamclust.runtime.resources import UNBOUNDED, Resources
+from streamclust.runtime.resources import UNBOUNDED, Resources, processors
+from streamclust.runtime.threads import in_order
 from streamclust.store.files import DataFiles
 from streamclust.store.folder import JobFolder
 from streamclust.store.manifest import Result, Run, Segment, read_manifest
@@ -130,14 +131,16 @@ class ResultReader:
         if not (columns := len(self.model.codebook.numeric)):
             return None
         assert self.model.numbers is not None
-        moments = Moments(*np.zeros((3, self.model.numbers.max() + 1, columns)))
+
+        def of(segment: Segment) -> Moments:
+            stored = self.rows.files.read_batch(segment.items).columns[-columns:]
+            values = side_by_side([column.to_numpy() for column in stored])
+            return Moments.of(self.model.learner.measured(values), self.clusters(segment))
+
+        none = Moments(*np.zeros((3, self.model.numbers.max() + 1, columns)))
         with self.watching():
-            for segment in self.rows.segments:
-                rows = raw_rows(self.rows.files.read_batch(segment.items))
-                values = unbinned(rows, self.model.codebook)
-                assert values is not None
-                moments = moments.plus(self.model.learner.measured(values), self.clusters(segment))
-        return moments
+            tasks = (partial(of, segment) for segment in self.rows.segments)
+            return sum(in_order(tasks, min(2, processors())), none)
 
     @contextmanager
     def watching(self) -> Iterator[None]:
