@@ -7,6 +7,7 @@ import re
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import pyarrow as pa
@@ -27,6 +28,8 @@ from streamclust.sources.files.parquet_file import (
 )
 
 log = logging.getLogger("streamclust")
+
+_Partition = dict[str, str | None]
 
 _PART_ROWS = 1_000_000
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -111,9 +114,7 @@ class ParquetCursor(Cursor):
         self.name = fileset.name
         self._fileset = fileset
         self._files = files
-        self._group_rows: dict[str, list[int]] = {}
-        self._partitions: dict[str, dict[str, str | None]] = {}
-        self._schema = self._survey()
+        self._schema, self._group_rows, self._partitions = _survey(tuple(files))
 
     @property
     def schema(self) -> pa.Schema:
@@ -204,33 +205,42 @@ class ParquetCursor(Cursor):
                 )
                 log.warning(message, self.name, verb, listing(names))
 
-    def _survey(self) -> pa.Schema:
-        """Read every footer, so that a bad file is found before any work is done."""
-        # Each column's types, with the files that have them.
-        found: dict[str, dict[pa.DataType, list[File]]] = {}
-        stored: dict[str, pa.DataType] = {}
-        last = None
-        for file in self._files:
-            with opened(file.path) as source, glance(source) as footer:
-                groups = map(footer.metadata.row_group, range(footer.num_row_groups))
-                self._group_rows[file.name] = [group.num_rows for group in groups]
-                if last is None or last != footer.schema_arrow:
-                    last = footer.schema_arrow
-                    fine = int96.with_nanoseconds(source, footer.metadata)
-                    stored = {
-                        field.name: cols.plain(fine.get(field.name, field.type))
-                        for field in cols.plain_schema(last, file.path)
-                        if not _UNNAMED_INDEX.fullmatch(field.name)
-                    }
-            types = dict(stored)
-            partition = {name: text for name, text in file.partition.items() if name not in types}
-            self._partitions[file.name] = partition
-            types |= dict.fromkeys(partition, pa.string())
-            if found:
-                cols.check_same(self._files[0].path, list(found), file.path, list(types))
-            for name, kind in types.items():
-                found.setdefault(name, {}).setdefault(kind, []).append(file)
-        return pa.schema({name: _agree(name, types) for name, types in found.items()})
+
+# One command opens its source several times, and a remote footer costs a request.
+@lru_cache(maxsize=1)
+def _survey(
+    files: tuple[File, ...],
+) -> tuple[pa.Schema, dict[str, list[int]], dict[str, _Partition]]:
+    """Read every footer, so that a bad file is found before any work is done."""
+    # Each column's types, with the files that have them.
+    found: dict[str, dict[pa.DataType, list[File]]] = {}
+    stored: dict[str, pa.DataType] = {}
+    group_rows, partitions, last = {}, {}, None
+    for file in files:
+        with opened(file.path) as source, glance(source) as footer:
+            groups = map(footer.metadata.row_group, range(footer.num_row_groups))
+            group_rows[file.name] = [group.num_rows for group in groups]
+            if last is None or last != footer.schema_arrow:
+                last = footer.schema_arrow
+                fine = int96.with_nanoseconds(source, footer.metadata)
+                stored = {
+                    field.name: cols.plain(fine.get(field.name, field.type))
+                    for field in cols.plain_schema(last, file.path)
+                    if not _UNNAMED_INDEX.fullmatch(field.name)
+                }
+        types = dict(stored)
+        partition = {name: text for name, text in file.partition.items() if name not in types}
+        partitions[file.name] = partition
+        types |= dict.fromkeys(partition, pa.string())
+        if found:
+            cols.check_same(files[0].path, list(found), file.path, list(types))
+        for name, kind in types.items():
+            found.setdefault(name, {}).setdefault(kind, []).append(file)
+    return (
+        pa.schema({name: _agree(name, types) for name, types in found.items()}),
+        group_rows,
+        partitions,
+    )
 
 
 def _gathered(batches: Iterator[tuple[Batch, bool]]) -> Iterator[Batch]:
