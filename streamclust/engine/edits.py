@@ -1,13 +1,15 @@
 """Renaming and merging clusters. Each is one change to the manifest, and can be done twice."""
 
+import logging
 from collections.abc import Iterable
 from numbers import Integral
 
-from streamclust.engine.loop import log
 from streamclust.engine.results import add_edit
 from streamclust.errors import InputError
 from streamclust.runtime.text import listed, visible
 from streamclust.store.manifest import Manifest, Result
+
+log = logging.getLogger("streamclust")
 
 #: A name is repeated in every row of the labels.
 LONGEST_NAME = 1_000
