@@ -169,7 +169,10 @@ class FileWriter(Writer):
         if not self._is_new():
             self.check_existing(labels.names)
         name = quote(split_name(self.request.name)[1])
-        with tempfile.TemporaryDirectory() as folder:
+        assert self.address.path is not None
+        scratch = self.request.resources.scratch
+        near = scratch if scratch and scratch.is_dir() else self.address.path.parent
+        with tempfile.TemporaryDirectory(prefix=".streamclust-", dir=near) as folder:
             address = replace(self.address, path=Path(folder, "trial"))
             trial = type(self)(address, replace(self.request, name=name))
             trial.doing = self.doing
