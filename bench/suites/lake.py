@@ -28,7 +28,7 @@ _FILES = 100
 def run(bench: Bench) -> None:
     if absent := [m for m in ("moto", "obstore", "deltalake", "pyiceberg") if not find_spec(m)]:
         raise UnavailableError(f"{absent[0]} is not installed")
-    rows = bench.rows(4_000_000)
+    rows = bench.rows(3_000_000)
     file = bench.parquet(
         "big-mushroom", rows, lambda part, size: datasets.big_mushroom(bench.data, size, part=part)
     )

@@ -12,7 +12,7 @@ from streamclust.runtime import arrays as cols
 from streamclust.sources.cursor import Batch, Cursor, Position
 from streamclust.sources.files.lake.columns import Column
 from streamclust.sources.files.lake.snapshots import DataFile
-from streamclust.sources.files.parquet import ParquetPart
+from streamclust.sources.files.parquet import ParquetPart, _PartCursor
 from streamclust.sources.files.parquet_file import glance, opened
 
 
@@ -28,7 +28,7 @@ class LakePart(ParquetPart):
     first: int
 
     def cursor(self) -> Cursor:
-        return _PartCursor(self)
+        return _LiveCursor(self)
 
     def live(
         self, columns: Sequence[str] | None, key: Sequence[str], done: int
@@ -62,14 +62,8 @@ class LakePart(ParquetPart):
         return column.filled(value, rows)
 
 
-class _PartCursor(Cursor):
-    def __init__(self, part: LakePart) -> None:
-        self._part = part
-        self.name = str(part.file.path)
-
-    @property
-    def schema(self) -> pa.Schema:
-        return self._part.schema
+class _LiveCursor(_PartCursor):
+    _part: LakePart
 
     def read(
         self,
@@ -80,9 +74,6 @@ class _PartCursor(Cursor):
     ) -> Iterator[Batch]:
         for data, done in self._part.live(columns, key, position or 0):
             yield Batch(data, done, done / self._part.rows)
-
-    def fingerprint(self) -> Any:
-        return self._part.describe()
 
 
 def footer_of(path: Path) -> tuple[pa.Schema, list[int]]:
