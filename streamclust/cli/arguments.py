@@ -92,7 +92,8 @@ def add_source(parser: Parser, *, baskets: bool = True, choose_columns: bool = T
     parser.add_argument(
         "source",
         metavar="SOURCE",
-        help="a file, folder or glob, - for standard input, a database file, or a SQLAlchemy URL",
+        help="a file, folder, glob, Delta Lake or Iceberg table, also at s3://, gs:// or az://; - "
+        "for standard input; a database file; or a SQLAlchemy URL",
     )
     several: dict[str, Any] = {"type": names, "action": "extend"}
     rows = parser.add_argument_group("rows")
