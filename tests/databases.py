@@ -83,6 +83,7 @@ class Database:
             cursor = connection.cursor()
             cursor.execute(f"SELECT * FROM {quote(name)}")
             names, rows = [each[0] for each in cursor.description], cursor.fetchall()
+        rows = [[str(v) if isinstance(v, uuid.UUID) else v for v in row] for row in rows]
         return pa.table({name: [row[i] for row in rows] for i, name in enumerate(names)})
 
     def tables(self):

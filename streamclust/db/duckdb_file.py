@@ -15,6 +15,8 @@ from streamclust.errors import InputError, MemoryBudgetError, StreamclustError
 from streamclust.runtime.locks import holders, keeping_read_lock, may_be_locked, name_in_use
 from streamclust.runtime.resources import Resources
 
+IS_DUCKDB_1 = duckdb.__version__.startswith("1.")
+
 
 @contextmanager
 def duckdb_errors(doing: str) -> Iterator[None]:
@@ -43,8 +45,8 @@ def duckdb_file(
     path = name_in_use(path)
     with ExitStack() as stack:
         # A second instance of DuckDB would cancel the locks, even if it then failed to start.
-        if (modes := _lockers(path)) and not _is_running(path):
-            if write or modes != {os.O_RDONLY}:
+        if (lockers := _lockers(path)) and not _is_running(path, lockers):
+            if write or set(lockers.values()) != {os.O_RDONLY}:
                 raise InputError(
                     f"This program has {path} open in a way that DuckDB cannot share, such as "
                     "ATTACH. Detach it first, or open it with duckdb.connect(path)."
@@ -66,26 +68,31 @@ def connect_to_file(
         raise
 
 
-def _lockers(path: Path) -> set[int]:
-    """The access modes in which this process has the file open, if it has it locked."""
-    modes = set()
+def _lockers(path: Path) -> dict[int, int]:
+    """The descriptors with which this process has the file locked, and their access modes."""
+    modes = {}
     for descriptor in holders(path):
         with suppress(OSError):
             if may_be_locked(descriptor):
-                modes.add(fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE)
+                modes[descriptor] = fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE
     return modes
 
 
-def _is_running(path: Path) -> bool:
+def _is_running(path: Path, lockers: dict[int, int]) -> bool:
     """Whether connecting would join an instance that has the file open already.
 
-    Such an instance objects to another setting. A new one fails on this impossible value before
-    it touches the file.
+    Such an instance objects to another setting. A new one fails on an impossible value before it
+    touches the file. That would crash DuckDB 1, so there it does, and the locks are taken again.
     """
-    try:
-        duckdb.connect(path, config={"block_allocator_memory": "1000000TB"}).close()
-    except duckdb.Error as error:
-        return isinstance(error, duckdb.ConnectionException)
+    memory = "1KB" if IS_DUCKDB_1 else "1000000TB"
+    with suppress(duckdb.Error):
+        try:
+            duckdb.connect(path, read_only=True, config={"block_allocator_memory": memory}).close()
+        except duckdb.ConnectionException:
+            return True
+    for descriptor, mode in lockers.items() if IS_DUCKDB_1 else ():
+        kind = fcntl.LOCK_SH if mode == os.O_RDONLY else fcntl.LOCK_EX
+        fcntl.lockf(descriptor, kind | fcntl.LOCK_NB)
     return False
 
 

@@ -7,9 +7,16 @@ from functools import partial
 from typing import Any
 
 import duckdb
+import pyarrow as pa
 
 from streamclust.db.chunks import gathered
-from streamclust.db.duckdb_file import duckdb_errors, duckdb_file, duckdb_tables, full_name
+from streamclust.db.duckdb_file import (
+    IS_DUCKDB_1,
+    duckdb_errors,
+    duckdb_file,
+    duckdb_tables,
+    full_name,
+)
 from streamclust.db.failures import first_line, watching
 from streamclust.db.tables import Table, quote
 from streamclust.errors import InputError
@@ -41,8 +48,7 @@ class DuckdbWriter(FileWriter):
             connection.execute(f"CREATE OR REPLACE TABLE {name} ({columns})")
             connection.execute(f"COMMENT ON TABLE {name} IS '{self.mark(labels)}'")
             for batch in gathered(labels.batches()):
-                # A registered batch would be held until the transaction ends.
-                connection.from_arrow(batch).insert_into(name)
+                _insert(connection, name, batch)
             # A statement that fails ends its transaction, which is right only under guard.
             if self.request.objections.guard:
                 self._commit_with(connection, additions)
@@ -114,8 +120,7 @@ class DuckdbWriter(FileWriter):
                 add(True, what, sql)
                 place = full_name(connection, Table(table.schema, index))
                 add(comment, f"the comment on {what}", f"COMMENT ON INDEX {place} IS {text}")
-        has_triggers = not duckdb.__version__.startswith("1.")
-        for trigger, sql in listed("triggers", "trigger_name, sql") if has_triggers else ():
+        for trigger, sql in () if IS_DUCKDB_1 else listed("triggers", "trigger_name, sql"):
             uses = trigger_words(sql)
             add(True, f"the trigger {trigger!r}", sql)
         return self.keepable(table, [column for column, *_ in columns], found, new=new)
@@ -140,6 +145,14 @@ class DuckdbWriter(FileWriter):
             "SELECT schema_name FROM duckdb_schemas() WHERE database_name = current_database()"
         ).fetchall()
         return self.target(duckdb_tables(connection), [name for (name,) in schemas], "main")
+
+
+def _insert(connection: duckdb.DuckDBPyConnection, name: str, batch: pa.RecordBatch) -> None:
+    if IS_DUCKDB_1 and '""' in name:  # its `insert_into` would drop the quote from the name
+        connection.register("streamclust_batch", batch)
+        connection.execute(f"INSERT INTO {name} FROM streamclust_batch")
+    else:  # a registered batch is held until the transaction ends
+        connection.from_arrow(batch).insert_into(name)
 
 
 def _sql_type(connection: duckdb.DuckDBPyConnection, field: Field) -> str:

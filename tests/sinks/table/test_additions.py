@@ -1,8 +1,10 @@
 """A table's mark names its job, and what others add to it is kept or named."""
 
-import duckdb
+import re
+
 import pytest
 
+from streamclust.db.duckdb_file import IS_DUCKDB_1
 from streamclust.db.marks import OWNER_MARK, Mark
 from streamclust.engine.options import RunOptions
 from streamclust.engine.publish import sink_for
@@ -182,9 +184,9 @@ SHOWN = {
         "FROM information_schema.triggers WHERE trigger_schema = DATABASE()",
     ],
 }
-if duckdb.__version__.startswith("1."):  # which has no triggers
+if IS_DUCKDB_1:  # it has no triggers, and cannot alter a table that has an index
     for statements in (ADDED["duckdb"], SHOWN["duckdb"]):
-        statements[:] = [each for each in statements if "trigger" not in each.lower()]
+        statements[:] = [each for each in statements if not re.search("(?i)trigger|alter", each)]
 
 
 def test_what_can_be_kept_is_kept_without_a_word(database):

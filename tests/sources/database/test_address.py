@@ -141,7 +141,7 @@ def test_a_missing_empty_or_cut_file_is_named(tmp_path, name, sqlite, duck):
 
 def test_an_engine_is_read_and_left_as_it_was(server):
     server.create("things", SOME, ["id"])
-    engine = sa.create_engine(server.data)
+    engine = sa.create_engine(server.data.replace("postgresql:", "postgresql+psycopg:"))
     assert read(engine) == ROWS
     with engine.begin() as connection:
         assert connection.execute(sa.text("DELETE FROM things")).rowcount == 2

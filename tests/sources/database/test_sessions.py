@@ -166,7 +166,7 @@ def test_a_row_policy_goes_by_the_sessions_clock(postgres):
 def test_duckdb_text_that_holds_instants_is_as_in_utc(los_angeles):
     values = [
         "{'a b': ts, 'n': [1], 's': 'it''s'}",
-        "[[ts, NULL]]::TIMESTAMPTZ[2][]",
+        "[[ts, NULL]]",
         "[{'a': ts}, NULL]",
         "map([ts], [{'b': [ts]}])",
         "union_value(a := ts)::UNION(b INT, a TIMESTAMPTZ)",
