@@ -154,7 +154,8 @@ def _run_starts(part: Encoded, most: int) -> NDArray[np.intp]:
     for batch in (part.keys, part.given):
         for column in () if batch is None else map(key_tools.primitive, batch[:most].columns):
             differs = pc.not_equal(column[1:], column[:-1])
-            new[1:] |= differs.fill_null(True).to_numpy(zero_copy_only=False)
+            differs = differs.fill_null(True) if differs.null_count else differs
+            new[1:] |= differs.to_numpy(zero_copy_only=False)
     for cells in () if part.numbers is None else part.numbers.high[:, :most]:
         new[1:] |= np.diff(np.ascontiguousarray(cells).view(np.int64)) != 0
     return np.flatnonzero(new)

@@ -5,7 +5,7 @@ import secrets
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from streamclust.errors import InputError, StreamclustError
@@ -62,11 +62,17 @@ class Cluster:
         if not answers:
             log.warning("The Dask cluster has no workers yet; waiting for one.")
 
-    def window(self) -> int:
-        """Enough tasks to keep the workers busy, of which there may be more by now."""
+    def threads(self) -> int:
+        """Those of all the workers, of which there may be more by now."""
         if time.monotonic() - self._counted >= _RECOUNT_SECONDS:
-            self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
-        return max(_LEAST_WINDOW, 2 * self._threads)
+            with suppress(Exception):  # if the cluster has gone, the next task says so
+                self._threads = sum(self._client.nthreads().values())
+            self._counted = time.monotonic()
+        return self._threads
+
+    def window(self) -> int:
+        """Enough tasks to keep the workers busy."""
+        return max(_LEAST_WINDOW, 2 * self.threads())
 
     def submit(self, task: Callable[[], T], urgent: bool) -> Future[T]:
         """As Dask's own executor would, which takes no priority."""

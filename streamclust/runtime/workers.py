@@ -1,10 +1,12 @@
 """Runs tasks on a Dask cluster or on threads, and hands back their results in a fixed order."""
 
+import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from streamclust.errors import StreamclustError
@@ -18,6 +20,8 @@ T = TypeVar("T")
 _TASK_MEMORY, _BESIDE_TASKS = 120 << 20, 250 << 20
 #: Seconds that a run which is ending waits for its threads, lest they write after it has tidied.
 _PATIENCE = 1.0
+#: A longer bundle would be long to wait for, or to lose.
+_MOST_BUNDLED = 32
 
 
 @dataclass
@@ -27,6 +31,8 @@ class Workers:
     #: How many tasks may be ahead of the one whose result is wanted next.
     _window: Callable[[], int]
     _control: Control
+    #: Those of a cluster's workers.
+    _threads: Callable[[], int] = lambda: 0
     _lost: tuple[type[BaseException], ...] = ()
 
     def ordered(
@@ -56,21 +62,38 @@ class Workers:
             wait([future for future in waiting if not future.cancel()], _PATIENCE)
 
     def all(self, tasks: Iterable[Callable[[], T]]) -> list[T]:
-        """For tasks whose results are small."""
-        found = []
-        with closing(self.ordered(tasks)) as results:
-            for result in results:
-                self._control.check()
-                found.append(result)
-        return found
+        """For short tasks whose results are small."""
+        return list(self._short(tasks))
 
     def total(self, tasks: Iterable[Callable[[], Any]], start: T) -> T:
-        """`start`, with each task's result added to it."""
-        with closing(self.ordered(tasks)) as results:
+        """`start`, with the result of each of these short tasks added to it."""
+        with closing(self._short(tasks)) as results:
             for result in results:
-                self._control.check()
                 start += result
         return start
+
+    def bundles(self, things: Sequence[T]) -> list[Sequence[T]]:
+        """In runs that each make a task.
+
+        Every task costs a cluster's client as much, so there are only enough to share out evenly.
+        """
+        threads = self._threads() or len(things) or 1
+        rounds = max(2, math.ceil(len(things) / threads / _MOST_BUNDLED))
+        count = min(len(things), threads * rounds)
+        return [
+            things[len(things) * j // count : len(things) * (j + 1) // count] for j in range(count)
+        ]
+
+    def _short(self, tasks: Iterable[Callable[[], T]]) -> Generator[T, None, None]:
+        runs = self.bundles(list(tasks)) if self._threads() else ([task] for task in tasks)
+        with closing(self.ordered(partial(in_turn, run) for run in runs)) as results:
+            for each in results:
+                self._control.check()
+                yield from each
+
+
+def in_turn(tasks: Iterable[Callable[[], T]]) -> list[T]:
+    return [task() for task in tasks]
 
 
 @contextmanager
@@ -78,7 +101,7 @@ def workers_at(resources: Resources, control: Control) -> Iterator[Workers]:
     """Without a scheduler, threads of this process do the same tasks, with the same results."""
     if resources.scheduler is not None:
         with cluster_at(resources.scheduler, control) as cluster:
-            yield Workers(cluster.submit, cluster.window, control, cluster.lost)
+            yield Workers(cluster.submit, cluster.window, control, cluster.threads, cluster.lost)
         return
     threads = min(resources.threads, max(1, (resources.memory - _BESIDE_TASKS) // _TASK_MEMORY))
     pool = ThreadPoolExecutor(threads, thread_name_prefix="streamclust")

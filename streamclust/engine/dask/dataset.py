@@ -1,5 +1,6 @@
 """Counts and samples, gathered from the parts."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
@@ -25,30 +26,26 @@ def spooled_parts(context: Context) -> list[SpoolReader]:
     ]
 
 
+def bundled(context: Context, parts: Sequence[SpoolReader]) -> list[SpoolReader]:
+    """Neighbours joined, for a pass whose outcome is the same however the rows are shared."""
+    runs = ([s for part in run for s in part.segments] for run in context.workers.bundles(parts))
+    return [replace(parts[0], spool=Spool(run, parts[0].spool.vocabulary)) for run in runs]
+
+
 class PartsDataset(SpoolDataset):
     """Gives the same counts and the same sample as one pass over the whole spool."""
 
     def _count(self) -> NDArray[np.int64]:
-        counts = np.zeros(self.layout.items, np.int64)
-        counting = (
-            partial(tasks.count_part, part, self._codebook) for part in spooled_parts(self._context)
-        )
-        for more in self._context.workers.ordered(counting):
-            counts += more
-        return counts
+        counting = (partial(tasks.count_part, part, self._codebook) for part in self._parts())
+        return self._context.workers.total(counting, np.zeros(self.layout.items, np.int64))
 
-    def _draw(self, size: int) -> Reservoir:
-        parts, seed = spooled_parts(self._context), self._context.method.seed
-        firsts = [0, *accumulate(part.spool.rows for part in parts)]
-        share = (1.1 * size + 100) / self.rows
-        while True:
-            merged = Reservoir(size, seed)
-            drawing = (
-                partial(tasks.sample_part, part, self._codebook, size, seed, first, share)
-                for part, first in zip(parts, firsts, strict=False)
-            )
-            for drawn in self._context.workers.ordered(drawing):
-                merged.merge(drawn)
-            if len(merged.ranks) == size or share >= 1:
-                return merged
-            share *= 4  # many rows were empty
+    def _samples(self, empty: Reservoir) -> Iterator[Reservoir]:
+        parts = self._parts()
+        firsts = accumulate((part.spool.rows for part in parts), initial=0)
+        return self._context.workers.ordered(
+            partial(tasks.sample_part, part, self._codebook, empty.another(), first)
+            for part, first in zip(parts, firsts, strict=False)
+        )
+
+    def _parts(self) -> list[SpoolReader]:
+        return bundled(self._context, spooled_parts(self._context))

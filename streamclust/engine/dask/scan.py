@@ -14,7 +14,7 @@ import numpy as np
 
 from streamclust.engine.context import Context
 from streamclust.engine.dask import tasks
-from streamclust.engine.dask.dataset import spooled_parts
+from streamclust.engine.dask.dataset import bundled, spooled_parts
 from streamclust.engine.scan import Pass, carry
 from streamclust.methods.base import NO_CLUSTER, UNPLACED
 from streamclust.runtime.resources import Resources
@@ -36,36 +36,36 @@ def wave_size(parts: int, scans: Sequence[Scan]) -> int:
 
 
 def scan_parts(context: Context) -> None:
-    def size(parts: int) -> int:
-        # With no cluster yet, each part would invent its own.
-        slots = context.model.learner.features.slots
-        return wave_size(parts, context.run.clusters.scans) if slots else 1
-
-    _in_waves(context, tasks.scan_part, size)
+    # Asking also fixes what such a method goes by in this scan, before any change is taken in.
+    _in_waves(context, tasks.scan_part, independent=context.model.learner.proposer() is not None)
 
 
 def carry_parts(context: Context, before: Result) -> None:
     """As `scan.carry`, in which no row depends on another."""
-    at, parts = context.run.at, spooled_parts(context)
+    at = context.run.at
     if at.wave is None and at.point != ScanPoint():  # begun by a release that carried alone
         return carry(context, before)
     old = replace(before, read=SourceRows())
-    _in_waves(context, partial(tasks.carry_part, old), lambda _: len(parts))
+    _in_waves(context, partial(tasks.carry_part, old), independent=True)
     at.point = ScanPoint()
     return context.save_model()
 
 
-def _in_waves(context: Context, task: _Task, size: Callable[[int], int]) -> None:
+def _in_waves(context: Context, task: _Task, *, independent: bool) -> None:
+    """`independent` is whether no row's label depends on what becomes of another."""
     at, clusters, parts = context.run.at, context.run.clusters, spooled_parts(context)
     starts = [0, *accumulate(len(part.segments) for part in parts)]
     while (first := starts.index(at.point.segment)) < len(parts) or at.wave:
         if at.wave is None:
             context.save_model()
             assert clusters.model is not None
-            end = min(len(parts), first + size(len(parts)))
-            occupied = np.flatnonzero(context.model.learner.features.n).tolist()
-            at.wave = Wave(clusters.model, end, occupied)
-        _Wave(context, at.wave).run(task, parts[first : at.wave.end])
+            features = context.model.learner.features
+            # With no cluster yet, each part would invent its own.
+            size = wave_size(len(parts), clusters.scans) if features.slots else 1
+            end = len(parts) if independent else min(len(parts), first + size)
+            at.wave = Wave(clusters.model, end, np.flatnonzero(features.n).tolist())
+        own = parts[first : at.wave.end]
+        _Wave(context, at.wave).run(task, bundled(context, own) if independent else own)
         at.wave = None
 
 
@@ -85,8 +85,6 @@ class _Wave(Pass):
 
     def _take_in(self, part: SpoolReader, scanned: tasks.Scanned) -> None:
         context, features = self._context, self._model.learner.features
-        if context.run.stage == "scan":
-            self._model.learner.proposer()  # which fixes what the scan goes by, before any change
         self._model.learner.take_in(scanned.tallies)
         slots = np.arange(scanned.joined.slots, dtype=np.int32)
         features.change(scanned.left, np.where(scanned.left.n > 0, slots, -1), -1)

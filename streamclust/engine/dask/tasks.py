@@ -3,7 +3,6 @@
 A task writes only files with new names, so running it twice, or half, does no harm.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -13,7 +12,6 @@ from numpy.typing import NDArray
 
 from streamclust._ext.features import Features
 from streamclust._ext.recoding import first_rows
-from streamclust._ext.rows import Rows
 from streamclust.encoding.items import Items
 from streamclust.encoding.projection import Codebook, raw_rows
 from streamclust.encoding.ranges import with_runs_joined
@@ -107,27 +105,18 @@ def keep_part(old: SpoolReader, rows: Cut, found: Roles) -> tuple[Spooled, Items
     return Spooled(rows, used), names, (found, 0, 0)
 
 
-def _rows(part: SpoolReader, codebook: Codebook) -> Iterator[Rows]:
-    _check_shared(part.files)
-    return (block.rows for block in part.blocks(codebook))
-
-
 def count_part(part: SpoolReader, codebook: Codebook) -> NDArray[np.int64]:
+    _check_shared(part.files)
     counts = np.zeros(len(codebook.items), np.int64)
-    for rows in _rows(part, codebook):
-        rows.count_items(counts)
+    for block in part.blocks(codebook):
+        block.rows.count_items(counts)
     return counts
 
 
-def sample_part(
-    part: SpoolReader, codebook: Codebook, size: int, seed: int, first_row: int, share: float
-) -> Reservoir:
-    """Only the rows among the lowest `share` of all priorities, so that little has to travel."""
-    reservoir = Reservoir(size, seed, share)
-    for rows in _rows(part, codebook):
-        reservoir.offer(rows, first_row)
-        first_row += len(rows)
-    return reservoir
+def sample_part(part: SpoolReader, codebook: Codebook, empty: Reservoir, first: int) -> Reservoir:
+    _check_shared(part.files)
+    empty.merge(*(draw() for draw in part.sample(codebook, empty, first)))
+    return empty
 
 
 def scan_part(part: SpoolReader, model: FileRef, resources: Resources) -> Scanned:
