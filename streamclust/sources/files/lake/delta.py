@@ -105,7 +105,8 @@ class Delta(Table):
         schema = pa.schema(fields)
         columns = [_column(each, mode, each.name in about.partition_columns) for each in schema]
         keys = {each.name: each.key for each in columns}
-        actions = pa.table(table.get_add_actions())
+        stream: Any = table.get_add_actions()
+        actions = pa.RecordBatchReader.from_stream(stream).read_all()  # `pa.table` imports pandas
         wanted = ["path", "size_bytes", "modification_time"]
         wanted += ["partition"] * bool(about.partition_columns)
         wanted += ["deletion_vector"] * ("deletion_vector" in actions.column_names)
