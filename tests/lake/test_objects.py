@@ -91,7 +91,7 @@ def test_any_reads_give_the_bytes_of_the_object(monkeypatch, size, cuts, reads, 
         monkeypatch.setattr(objects, name, value)
     monkeypatch.setattr(lanes, "_GAP_BYTES", 20)
     version = client.Version(ObjectAddress.parse("s3://b/random"), size, "etag")
-    spans = list(itertools.pairwise(sorted(cut for cut in cuts if cut <= size)))[::2]
+    spans = list(itertools.pairwise(sorted(cuts)))[::2]
     with objects.ObjectPath(version).open() as stream:
         stream.expect([spans[:3], spans[3:]])
         for start, length in [*reads, *((a, b - a) for a, b in spans), (0, 7), (7, size)]:

@@ -76,7 +76,9 @@ class ObjectReader(io.BufferedIOBase):
     def expect(self, groups: Iterable[Sequence[Span]]) -> None:
         """Say what will be read: the groups in turn, and the spans of each side by side."""
         if _edge(self._size, is_tail=False) != (0, self._size):
-            lanes = (Lane(self._path.version, spans, self._lead) for spans in into_lanes(groups))
+            # A damaged footer may point anywhere.
+            sound = ([(a, b) for a, b in group if 0 <= a < b <= self._size] for group in groups)
+            lanes = (Lane(self._path.version, spans, self._lead) for spans in into_lanes(sound))
             self._planned = sorted([*self._planned, *lanes], key=_start)
 
     def readable(self) -> bool:
