@@ -36,10 +36,10 @@ class Recorded(MemoryDataset):
     asked: list = field(default_factory=list)
 
     def step(self, name, compute):
-        self.asked.append(name)
         if name not in self.saved:
             np.save(file := io.BytesIO(), compute(), allow_pickle=False)
             self.saved[name] = file.getvalue()
+        self.asked.append(name)
         return np.load(io.BytesIO(self.saved[name]))
 
 

@@ -26,6 +26,9 @@ from streamclust.methods.entropy.table import Table
 #: At a refresh a row moves only to a cluster that is e times likelier, so that doubtful rows stay
 #: put from night to night.
 FIRMEST_MARGIN = 1.0
+#: The borders between overlapping clusters creep for ten scans or more. In a large table the margin
+#: grows by this factor with each, which halves them and costs a 600th of the objective.
+HARDENING = 3
 _TABLE = "table_"
 _NATS_IN_A_BIT = 0.6931471805599453
 
@@ -36,7 +39,7 @@ class MixtureLearner(Learner):
     smoothing     the imagined occurrences that each cluster starts with
     by_size       whether a large cluster is likelier than a small one, before a row is seen
     margin        the nats that a row must gain to move
-    hardening     whether each scan doubles that
+    hardening     whether each scan multiplies that by HARDENING
     balance       how many of a list's items count as one attribute, if more than one
     carrying      whether the table is for `adopt`, and not for a scan
     born, retired the slots that a refresh opened and closed
@@ -134,7 +137,7 @@ class MixtureLearner(Learner):
     def end_scan(self) -> bool:
         self._table, self._fixed = None, False
         if self._values.get("hardening"):
-            self._values["margin"] = min(FIRMEST_MARGIN, 2 * self._values["margin"])
+            self._values["margin"] = min(FIRMEST_MARGIN, HARDENING * self._values["margin"])
         return bool(np.count_nonzero(self.features.n) <= 1)
 
     def objective(self) -> float:

@@ -13,6 +13,7 @@ from streamclust.methods.shared.steps import Task
 
 # One try at a sample below this size is quick, and much a matter of luck, so it gets more.
 _SMALL, _STARTS, _STARTS_IF_SMALL = 4_000, 2, 3
+_LARGE = 30_000
 #: A cluster that is to be merged needs about this many rows to point anywhere.
 ROWS_A_CLUSTER = 10
 # Seeds fall at random, so it takes three clusters for each group to miss none. The limits give
@@ -41,7 +42,9 @@ def best_of(
     data: Dataset, name: str, sample: Sample, k: int, seed: int, starts: int | None, *rivals: Labels
 ) -> Labels:
     """The likeliest `k` clusters of so many starts, and of any `rivals` once they are refined."""
-    starts = starts or (_STARTS_IF_SMALL if len(sample) < _SMALL else _STARTS)
+    # Where starts take long, a rival stands for one.
+    usual = _STARTS - bool(rivals and len(sample) > _LARGE)
+    starts = starts or (_STARTS_IF_SMALL if len(sample) < _SMALL else usual)
     tasks = {
         f"{name} try {start}": _by_merging(sample, k, np.random.default_rng([seed, start]))
         for start in range(starts)

@@ -5,7 +5,7 @@ it cannot recall. So a task does little between its steps.
 """
 
 from collections.abc import Callable, Generator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -103,39 +103,34 @@ def run_one(data: Dataset, name: str, task: Task[T]) -> T:
 def run(data: Dataset, tasks: Mapping[str, Task[T]]) -> list[T]:
     """Run tasks side by side. Neither results nor steps depend on the number of threads."""
     threads = max(1, min(data.layout.threads, data.layout.memory // _STEP_MEMORY))
-    names = list(tasks)
-    results: dict[str, T] = {}
+    waiting, results = list(tasks)[::-1], {}
+    running: dict[Future[NDArray[Any]], tuple[str, int]] = {}
+
+    def go_on(name: str, number: int, answer: Any) -> None:
+        """As far as the task's first step that the job cannot recall, and start that."""
+        try:
+            while True:
+                number, step = number + 1, tasks[name].send(answer)
+                answer = data.step(f"{name}, step {number}", _not_recalled)
+        except StopIteration as stop:
+            results[name] = stop.value
+        except _NotRecalledError:
+            running[pool.submit(step)] = name, number
+
     with ThreadPoolExecutor(threads) as pool:
-        for first in range(0, len(names), threads):
-            answers: dict[str, Any] = dict.fromkeys(names[first : first + threads])
-            number = 0
-            while answers:
-                steps = {}
-                for name, answer in answers.items():
-                    try:
-                        steps[name] = tasks[name].send(answer)
-                    except StopIteration as stop:
-                        results[name] = stop.value
-                number += 1
-                answers = _together(data, pool, steps, number)
-    return [results[name] for name in names]
+        while waiting or running:
+            if waiting and len(running) < threads:
+                go_on(waiting.pop(), 0, None)
+                continue
+            done = next(as_completed(running))
+            name, number = running.pop(done)
+            go_on(name, number, data.step(f"{name}, step {number}", done.result))
+    return [results[name] for name in tasks]
 
 
-def _together(
-    data: Dataset, pool: ThreadPoolExecutor, steps: dict[str, Step], number: int
-) -> dict[str, NDArray[Any]]:
-    waiting = dict(steps)
-    started: dict[str, Future[NDArray[Any]]] = {}
+class _NotRecalledError(Exception):
+    pass
 
-    def compute(name: str) -> NDArray[Any]:
-        # The first step that the job cannot recall starts those after it too.
-        if name in started:
-            return started[name].result()
-        started.update({other: pool.submit(step) for other, step in waiting.items()})
-        return steps[name]()
 
-    results = {}
-    for name in steps:
-        del waiting[name]
-        results[name] = data.step(f"{name}, step {number}", partial(compute, name))
-    return results
+def _not_recalled() -> NDArray[Any]:
+    raise _NotRecalledError
