@@ -19,13 +19,14 @@ def run(bench: Bench) -> None:
 
 def _rows(bench: Bench) -> None:
     jobs = [
+        ("No settings, retail baskets", tables.retail, ("--item", "items")),
+        ("No settings, Telco rows", tables.telco, ()),
         ("CLOPE, big mushroom", tables.mushroom, tables.TWO_SCANS),
         (
             "SUBCAD, planted subspaces",
             tables.subspaces,
             ("--exclude", "segment", "--method", "subcad", "-k", 5),
         ),
-        ("minCEntropy, planted baskets", tables.baskets, ("--item", "items")),
     ]
     lines = []
     for name, make, options in jobs:
