@@ -32,13 +32,12 @@ typedef uint32_t (*sc_sieve_fn)(const sc_bounds *bounds, const uint8_t *hits, pt
 
 static void sc_overlap_portable(const uint8_t *present, ptrdiff_t stride, const uint32_t *rows,
                                 ptrdiff_t count, ptrdiff_t blocks, uint8_t *hits) {
+    typedef uint8_t bytes __attribute__((vector_size(16), aligned(1), may_alias));
     for (ptrdiff_t b = 0; b < blocks; b++) {
-        /* No byte passes 255, so eight sums share a word without carrying into each other. */
-        uint64_t sum[4] = {0}, cells[4];
-        for (ptrdiff_t j = 0; j < count; j++) {
-            memcpy(cells, present + rows[j] * stride + 32 * b, 32);
-            for (int k = 0; k < 4; k++) sum[k] += cells[k];
-        }
+        bytes sum[2] = {{0}};
+        for (ptrdiff_t j = 0; j < count; j++)
+            for (int k = 0; k < 2; k++)
+                sum[k] += ((const bytes *)(present + rows[j] * stride + 32 * b))[k];
         memcpy(hits + 32 * b, sum, 32);
     }
 }
