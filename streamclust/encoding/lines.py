@@ -5,6 +5,7 @@ the same baskets from any source. For the same reason, a basket whose lines disa
 has each of their categories, and the greatest of their numbers.
 """
 
+import secrets
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -113,6 +114,8 @@ def on_disk(
         if name[0] in "kg"
     ]
     flat = (_flat(piece)[0] for piece in ranges.lines(index))
+    # Sorts that run at once must not share DuckDB's files.
+    resources = replace(resources, scratch=ranges.shelf.folder / f"sort-{secrets.token_hex(8)}")
     lines = query(f"FROM lines ORDER BY {', '.join(order)}", resources, control, lines=flat)
     for batch, starts in _runs(lines, len(ranges.schema)):
         control.check()

@@ -14,7 +14,6 @@ from streamclust.runtime.control import Control
 from streamclust.runtime.names import listing, resolve, suggestion
 from streamclust.runtime.resources import DEFAULT_MEMORY, Resources, processors
 from streamclust.runtime.storage.address import place
-from streamclust.sinks.parts import names_folder
 
 #: The interpreter, the libraries and a few batches take this much before any work is done.
 LEAST_MEMORY = 128_000_000
@@ -56,6 +55,12 @@ class OptionArguments(OutputArguments, total=False):
     guard: bool
     thresholds: Mapping[str, float]
     new_source: bool
+
+
+def names_folder(output: str | os.PathLike[str]) -> bool:
+    """Whether an output is spelled as a folder. A file that is there already stays a file."""
+    name = os.fspath(output)
+    return name.endswith("/") and not Path(os.path.expanduser(name)).is_file()  # noqa: PTH111
 
 
 def refuse_unknown(given: Iterable[str], arguments: type) -> None:

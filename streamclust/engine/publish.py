@@ -13,7 +13,7 @@ from streamclust.engine.context import Context
 from streamclust.engine.dask.publish import write_parts
 from streamclust.engine.extras import Namer, labels_of
 from streamclust.engine.loop import log
-from streamclust.engine.options import RunOptions
+from streamclust.engine.options import RunOptions, names_folder
 from streamclust.engine.results import record_output
 from streamclust.errors import InputError, StreamclustError
 from streamclust.runtime.control import Control
@@ -21,7 +21,7 @@ from streamclust.runtime.resources import Resources
 from streamclust.runtime.storage.address import place
 from streamclust.sinks.base import Sink
 from streamclust.sinks.file import file_sink
-from streamclust.sinks.parts import PartsSink, names_folder
+from streamclust.sinks.parts import PartsSink
 from streamclust.sources.source import Source
 from streamclust.store.folder import JobFolder
 from streamclust.store.result import ResultReader

@@ -10,7 +10,6 @@ from dataclasses import asdict, dataclass, replace
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
@@ -38,7 +37,6 @@ from streamclust.store.settings import source_settings
 
 #: Hashing reads a file twice, which costs little only while it stays in the system's cache.
 _MOST_HASHED = 4 << 30
-_HASHED_A_TASK = 32 << 20
 #: Reading by parts costs more a row, so it is done only to skip this share of the rows.
 _WORTH_SKIPPING = 0.25
 #: Each part that is read ends a segment. Past so many, and one for so many rows, all is read anew.
@@ -114,12 +112,14 @@ def _stamps(
     source, fingerprint = context.source, context.run.read.fingerprint
     if not source._is_path or source._is_database or source.query or fingerprint is None:
         return []
-    files, tested = cursor, list[str]()
+    files, columns, condition = cursor, {*roles.needed()}, None
     if isinstance(cursor, FilteredCursor):
-        files, tested = cursor.whole, list(cursor.condition.columns)
+        files, condition = cursor.whole, cursor.condition
+        columns.update(condition.columns)
     if type(files) is ParquetCursor:
         known = {each.identity: each.content for stamps in earlier for each in stamps}
-        return _of_parts(context, files, sorted({*roles.needed(), *tested}), known)
+        meaning = digest(sorted(columns), [(f.name, f.type) for f in files.schema], condition)
+        return _of_parts(context, files.parts(), columns, meaning, known)
     try:
         # The fingerprint of a lake table names its snapshot.
         listed = [] if isinstance(files, ParquetCursor) else FileSet(source.data).files()
@@ -131,34 +131,24 @@ def _stamps(
 
 
 def _of_parts(
-    context: Context, cursor: ParquetCursor, columns: list[str], known: dict[Any, str | None]
+    context: Context,
+    parts: Sequence[ParquetPart],
+    columns: set[str],
+    meaning: str,
+    known: dict[str | None, str | None],
 ) -> list[Stamp]:
     """Only the parts of files that have been touched are hashed."""
-    parts, meaning = cursor.parts(), digest(columns, [(f.name, f.type) for f in cursor.schema])
-    files = {part.file: identity(part.file) for part in parts}
+    files = {file: identity(file) for file in {part.file for part in parts}}
     marks = [files[p.file] and digest(files[p.file], p.groups, meaning) for p in parts]
     contents = [known.get(mark, mark) if mark else None for mark in marks]
     new = [j for j, mark in enumerate(marks) if not (mark and mark in known)]
     new = [j for j in new if isinstance(parts[j].file.path, Path)]
     if sum(file.size for file in {parts[j].file for j in new}) <= _MOST_HASHED:
-        tasks: list[list[ParquetPart]] = []
-        size = _HASHED_A_TASK
-        for j in new:
-            if size >= _HASHED_A_TASK:
-                tasks, size = [*tasks, []], 0
-            tasks[-1].append(parts[j])
-            size += parts[j].file.size + (1 << 16)
         with helpers(context) as workers:
-            hashed = workers.total(
-                (partial(hash_parts, each, columns) for each in tasks), list[str]()
-            )
+            hashed = workers.all(partial(content, parts[j], columns) for j in new)
         for j, found in zip(new, hashed, strict=True):
             contents[j] = digest(found, parts[j].partition, meaning)
     return list(map(Stamp, marks, contents, (part.rows for part in parts)))
-
-
-def hash_parts(parts: Sequence[ParquetPart], columns: Sequence[str]) -> list[str]:
-    return [content(part, columns) for part in parts]
 
 
 def _take_all(

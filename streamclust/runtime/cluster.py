@@ -48,7 +48,7 @@ class Cluster:
             CancelledError,
             dask.comm.CommClosedError,
             dask.KilledWorker,
-            dask.client.ClosedClientError,
+            getattr(dask.client, "ClosedClientError", CancelledError),  # an older Dask has none
         )
         self._own: str = self._envoy()[0]
         self._threads, self._counted = 0, -_RECOUNT_SECONDS

@@ -28,12 +28,6 @@ _OWN = re.compile(rf"part-\d+-[0-9a-f]{{8}}\.parquet|{re.escape(_MARK)}|\.DS_Sto
 _AT_FDCWD, _EXCHANGE = -100, 2
 
 
-def names_folder(output: str | os.PathLike[str]) -> bool:
-    """Whether an output is spelled as a folder. A file that is there already stays a file."""
-    name = os.fspath(output)
-    return name.endswith("/") and not Path(os.path.expanduser(name)).is_file()  # noqa: PTH111
-
-
 @dataclass(frozen=True)
 class Draft:
     """The hidden folder that the parts go to. It is small enough to send to a worker."""

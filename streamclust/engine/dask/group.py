@@ -48,7 +48,7 @@ def group_parts(
     ):
         ranges, loads = shuffled(loaders.copy, len(staged.items()), shelf, workers, after)
         size = max(1, min(_MOST_RANGES, len(loads) // _ENOUGH_PARTS))
-        resources = replace(context.resources.for_task(), scratch=shelf.folder)
+        resources = context.resources.for_task()
         groups = (
             partial(
                 group_part,

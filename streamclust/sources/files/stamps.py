@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import xxhash
 
 from streamclust.runtime.locks import open_file
+from streamclust.runtime.version import VERSION
 from streamclust.sources.files.fileset import File, reading
 from streamclust.sources.files.parquet import ParquetPart
 from streamclust.sources.files.parquet_chunks import chunks_of
@@ -25,7 +26,8 @@ _READ = 1 << 20
 
 
 def digest(*facts: object) -> str:
-    return xxhash.xxh3_128_hexdigest(repr(facts).encode(errors="backslashreplace"))
+    """Another release may read the same bytes differently, so it gives other digests."""
+    return xxhash.xxh3_128_hexdigest(repr((VERSION, facts)).encode(errors="backslashreplace"))
 
 
 def identity(file: File) -> str | None:
