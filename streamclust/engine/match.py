@@ -32,7 +32,6 @@ from streamclust.store.spool import SpoolReader, write_labels
 
 T = TypeVar("T")
 
-
 _Matcher = Callable[[], Matches]
 #: What a task makes of a segment, its rows' old slots or UNPLACED, and which rows are unchanged.
 _Use = Callable[[SpoolReader, Segment, Labels, NDArray[np.bool_]], T]
@@ -124,10 +123,8 @@ class Comparison:
         with sharing(self._context) as (workers, shelf):
             matches: Sequence[_Matcher]
             if in_step:
-                cut, ends = (
-                    cutter(old.spool),
-                    accumulate((s.rows for s in self._segments), initial=0),
-                )
+                cut = cutter(old.spool)
+                ends = accumulate((each.rows for each in self._segments), initial=0)
                 matches = [partial(in_place, self._files, cut(*rows)) for rows in pairwise(ends)]
             elif not (matches := self._merges(workers, shelf)):
                 join, surplus = self._join(workers, shelf, 0, by_key=by_key)

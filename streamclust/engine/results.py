@@ -3,14 +3,16 @@
 Each of these is one change to the manifest, so a kill leaves it wholly done or not at all.
 """
 
+import logging
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
-from streamclust.engine.loop import log
 from streamclust.errors import InputError
 from streamclust.store.edits import Edit
 from streamclust.store.manifest import Manifest, Result, Run
+
+log = logging.getLogger("streamclust")
 
 RUNS_KEPT = 30
 #: Beyond this many clusters, the history keeps only the largest ones' sizes.
