@@ -55,8 +55,9 @@ def _marks(inspector: sa.Inspector, table: str, schema: str | None) -> Iterator[
         assert match is not None
         columns = [each["name"] for each in inspector.get_columns(table, schema)]
         after = columns[columns.index("cluster") + 1 :] if "cluster" in columns else []
-        # With no number it may be from before they were counted, when there was only this one.
-        yield Mark(match[2], tuple(after[: int(match[1])]) if match[1] else ("score",))
+        # Predictions name no job, and had their score before the columns were counted.
+        uncounted = () if match[2] else ("score",)
+        yield Mark(match[2], tuple(after[: int(match[1])]) if match[1] else uncounted)
     if not inspector.dialect.supports_comments:
         if marking_names(inspector.get_check_constraints, table, schema):
             yield Mark(None, _ALL_EXTRAS)

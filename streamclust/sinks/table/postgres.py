@@ -52,8 +52,9 @@ class PostgresWriter(writer.ServerWriter):
 
     def rehearse(self, labels: Labels) -> None:
         with self._connect() as connection:
-            # Readers queue up behind a wait, which is not worth it for a trial.
-            connection.execute("SET LOCAL lock_timeout = '50ms'")
+            # Readers would queue up behind a wait, which is not worth it for a trial.
+            if (table := self._target(connection)).owned:
+                connection.execute(f"LOCK {table.sql()} NOWAIT")
             self._replace(connection, labels, [])
 
     def publish(self, labels: Labels) -> None:
