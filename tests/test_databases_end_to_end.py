@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamclust.cli import main
+from streamclust.sinks.table.labels import Labels
 from tests.databases import tuples
 
 pytest_plugins = ["tests.databases"]
@@ -114,7 +115,6 @@ def test_a_cut_in_mid_read_leaves_the_labels_unchanged(server, tmp_path, monkeyp
 
 
 @pytest.mark.parametrize("first", [False, True], ids=["replacing", "first"])
-@pytest.mark.usefixtures("small_segments")
 def test_a_cut_in_mid_load_leaves_the_labels_unchanged(
     server, first, tmp_path, monkeypatch, caplog
 ):
@@ -123,6 +123,8 @@ def test_a_cut_in_mid_load_leaves_the_labels_unchanged(
     if first:
         server.execute("DROP TABLE labels")
     old, between = server.read("labels"), []
+    batches = Labels.batches
+    monkeypatch.setattr(Labels, "batches", lambda labels, *_: batches(labels, 100))
     server.cut_at_call(monkeypatch, server.loading_step, 2)
     pause = SimpleNamespace(sleep=lambda _: between.append(server.read("labels")))
     monkeypatch.setattr("streamclust.engine.publish.time", pause)
