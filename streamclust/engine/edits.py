@@ -11,8 +11,6 @@ from streamclust.store.manifest import Manifest, Result
 
 log = logging.getLogger("streamclust")
 
-log = logging.getLogger("streamclust")
-
 #: A name is repeated in every row of the labels.
 LONGEST_NAME = 1_000
 _FORMULA_STARTS = ("=", "+", "-", "@")

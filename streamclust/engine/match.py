@@ -121,7 +121,7 @@ class Comparison:
         )
         states, surplus = np.zeros(2, np.int64), 0
         with sharing(self._context) as (workers, shelf):
-            matches: Sequence[_Matcher]
+            matches: list[_Matcher]
             if in_step:
                 cut = cutter(old.spool)
                 ends = accumulate((each.rows for each in self._segments), initial=0)
@@ -145,7 +145,7 @@ class Comparison:
         schema = self._schemas[0]
         if not (self._keyed and self._keys_alike and len(schema) == 1):
             return []
-        if not pa.types.is_integer(primitive(pa.array([], schema[0].type)).type):
+        if not pa.types.is_integer(primitive(pa.array([], schema.types[0])).type):
             return []
         (old, new), spans = self._sides(shelf, by_key=True), []
         for side in (old, new):
@@ -222,7 +222,7 @@ def _matched(
 ) -> tuple[T, list[int]]:
     slots, states = matches()
     made = use(reader, segment, np.where(states == ADDED, UNPLACED, slots), states == SAME)
-    return made, [np.count_nonzero(states == state) for state in (ADDED, UPDATED)]
+    return made, [int(np.count_nonzero(states == state)) for state in (ADDED, UPDATED)]
 
 
 def _carried(reader: SpoolReader, _: Segment, slots: Labels, same: NDArray[np.bool_]) -> FileRef:

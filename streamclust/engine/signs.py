@@ -273,4 +273,4 @@ def _renumbered(
         slots != UNPLACED,
         numbered(before, slots) != numbered(now, rows.labels(segment)),
     )
-    return [np.count_nonzero(same & differs), np.count_nonzero(same)]
+    return [int(np.count_nonzero(some)) for some in (same & differs, same)]
