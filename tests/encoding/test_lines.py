@@ -10,6 +10,8 @@ import pyarrow.compute as pc
 import pytest
 
 import streamclust as sc
+from streamclust.store.folder import JobFolder
+from streamclust.store.result import ResultReader
 from tests.jobs import Impatient, InBatches, clusters_of, fitted, keyed_baskets
 
 
@@ -116,3 +118,14 @@ def test_a_range_that_is_too_large_for_memory_gives_the_same_baskets(
     assert on_disk.labels().read_all() == in_memory.labels().read_all()
     assert on_disk.labels().read_all()["id"].to_pylist() == list(range(1, 150, 2))
     assert [c.occ for c in on_disk.model.clusters] == [c.occ for c in in_memory.model.clusters]
+
+
+@pytest.mark.parametrize("most", [0, 1_000], ids=["on disk", "in memory"])
+def test_the_first_class_in_order_stands_for_a_basket(tmp_path, monkeypatch, most):
+    monkeypatch.setattr("streamclust.encoding.lines._MOST_IN_MEMORY", most)
+    kinds = [None, "b", "z", None, "a", "y", "c"]
+    lines = pa.table({"id": [1, 2, 1, 3, 2, 1, 4], "sku": list("pqrspqr"), "kind": kinds})
+    method = sc.MinCEntropy(clusters=2, starts=1, unlike="kind")
+    job = fitted(tmp_path, sc.Source(lines, key="id", item="sku"), method)
+    [baskets] = ResultReader.of(JobFolder(job.path)).rows.lines()
+    assert baskets.given["kind"].to_pylist() == ["y", "a", None, "c"]
