@@ -20,7 +20,7 @@ from streamclust.errors import InputError
 from streamclust.runtime.arrays import BASKET_COLUMN
 from streamclust.runtime.control import Control
 from streamclust.runtime.resources import Resources
-from streamclust.runtime.storage.address import ObjectAddress, is_remote, place
+from streamclust.runtime.storage.address import ObjectAddress, is_remote, place, without_file_scheme
 from streamclust.runtime.threads import abandon, in_thread
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.database import open_database
@@ -48,6 +48,7 @@ _NAME_LISTS = (
 #: The options that may name a field of a record, such as `lines.sku`.
 _FIELDS = ("key", "item", "columns", "attributes", "numeric", "categorical", "bin", "split")
 _JOINED = re.compile(r"(?i)(?:\b(?:from|join)\s*|\bread_\w+\(\s*)'([^']*\w[^']*)'")
+_WITH_PARTS = (".xlsx", ".xlsm", ".xls", ".zip")
 # A server goes on with a statement unless it is told, before this process ends, to stop.
 _SECONDS_TO_CANCEL = 0.5
 
@@ -138,6 +139,8 @@ class Source:
     _wide: bool | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.data, str):
+            object.__setattr__(self, "data", without_file_scheme(self.data))
         for name in _NAME_LISTS:
             object.__setattr__(self, name, as_names(getattr(self, name)))
         items = as_names(self.item)
@@ -165,7 +168,10 @@ class Source:
             if self.no_header:
                 raise InputError("Give --no-header or --header-rows, not both.")
             object.__setattr__(self, "header_rows", int(rows))
-        for one, other in (("table", "query"), ("columns", "exclude"), ("item", "baskets")):
+        rivals = [("table", "query"), ("columns", "exclude"), ("item", "baskets")]
+        # There `table` chooses the rows that the query calls `source`.
+        has_parts = self._is_path and str(self.data).lower().endswith(_WITH_PARTS)
+        for one, other in rivals[has_parts:]:
             if getattr(self, one) and getattr(self, other):
                 raise InputError(f"Give --{one} or --{other}, not both.")
 

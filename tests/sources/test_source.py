@@ -92,3 +92,11 @@ def test_an_engine_in_memory_is_opened_where_its_tables_are():
         connection.execute(sa.text("CREATE TABLE things AS SELECT 1 AS id"))
     with Source(engine)._reading(Resources(), Control()) as cursor:
         assert rows_of(cursor) == [(1,)]
+
+
+@pytest.mark.parametrize("start", ["file://", "file://localhost"])
+@pytest.mark.parametrize("name", ["a b.csv", "a%20b.csv"])
+def test_a_file_address_stands_for_its_path(tmp_path, start, name):
+    (tmp_path / "a b.csv").write_text("colour,size\nred,S\n")
+    with Source(f"{start}{tmp_path}/{name}").cursor() as cursor:
+        assert [batch.data.to_pylist() for batch in cursor] == [[{"colour": "red", "size": "S"}]]

@@ -118,6 +118,14 @@ def is_remote(location: object) -> bool:
     return isinstance(location, str) and _SCHEME.match(location) is not None
 
 
+def without_file_scheme(text: str) -> str:
+    """Lake libraries name a local table by a file:// address, which only some of them escape."""
+    if not (found := re.match(r"(?i)file://(localhost)?(?=/)", text)):
+        return text
+    path = text[found.end() :]
+    return path if os.path.lexists(path) else unquote(path)
+
+
 def place(location: "str | os.PathLike[str] | ObjectAddress") -> Path | ObjectAddress:
     """What the user typed, in a form that does not depend on the working folder."""
     if isinstance(location, ObjectAddress):
