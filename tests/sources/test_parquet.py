@@ -15,6 +15,7 @@ from streamclust.errors import InputError, StreamclustError
 from streamclust.runtime.threads import ALLOWED
 from streamclust.sources.cursor import Batch
 from streamclust.sources.files import open_files, parquet, parquet_file
+from streamclust.sources.files.fileset import NotAppendedError
 from streamclust.sources.files.text.options import TextOptions
 from tests.sources.contract import CursorContract, rows_of, sample
 
@@ -284,6 +285,26 @@ def test_hives_timestamps_keep_their_nanoseconds_or_say_why_not(save, tmp_path, 
     store("a", [0], "us")
     assert rows_of(opened(tmp_path))[-1] == (datetime(9999, 12, 31),)
     assert "are cut to whole microseconds" in caplog.text
+
+
+def test_an_empty_first_file_does_not_cost_the_nanoseconds(save, tmp_path):
+    for name, values in [("a", []), ("b", [1_001])]:
+        times = {"t": pa.array(values, pa.timestamp("ns"))}
+        save(name, times, use_deprecated_int96_timestamps=True, store_schema=False)
+    [batch] = opened(tmp_path)
+    assert batch.data["t"].cast(pa.int64()).to_pylist() == [1_001]
+
+
+def test_nothing_is_appended_to_times_that_an_earlier_version_wrapped(save, tmp_path):
+    table = {"t": [datetime(9999, 12, 31)], "n": [1]}
+    save("a", table, use_deprecated_int96_timestamps=True)
+    [first] = opened(tmp_path)
+    save("b", table, use_deprecated_int96_timestamps=True)
+    cursor, earlier = opened(tmp_path), {"read": first.position["read"]}
+    with pytest.raises(NotAppendedError, match="INT96 times in 't'"):
+        list(cursor.read(position=earlier))
+    for columns, position in [(["n"], earlier), (None, first.position)]:
+        assert [len(batch.data) for batch in cursor.read(columns, position=position)] == [1]
 
 
 def test_damage_in_mid_read_is_named(save):

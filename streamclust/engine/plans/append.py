@@ -19,7 +19,7 @@ from streamclust.errors import InputError
 from streamclust.runtime.arrays import is_text
 from streamclust.runtime.names import listing
 from streamclust.sources.cursor import Cursor
-from streamclust.sources.files.lake.snapshots import NotAppendedError
+from streamclust.sources.files.fileset import NotAppendedError
 from streamclust.sources.files.parquet import ParquetCursor
 from streamclust.sources.nested import NestedCursor
 from streamclust.sources.sql.where import FilteredCursor

@@ -13,7 +13,7 @@ from streamclust.runtime import arrays as cols
 from streamclust.runtime.locks import open_file
 from streamclust.sources.cursor import Batch, Cursor, Position
 from streamclust.sources.files.fileset import File, reading
-from streamclust.sources.files.parquet import _UNNAMED_INDEX
+from streamclust.sources.files.parquet_survey import UNNAMED_INDEX
 from streamclust.sources.memory.streams import pieces
 
 _CONTINUATION = b"\xff" * 4
@@ -28,7 +28,7 @@ class ArrowCursor(Cursor):
         with self._opened([], 0) as (schema, _):
             self._places = {name: at for at, name in enumerate(schema.names)}
             plain = cols.plain_schema(schema, file.path)
-        self._schema = pa.schema(f for f in plain if not _UNNAMED_INDEX.fullmatch(f.name))
+        self._schema = pa.schema(f for f in plain if not UNNAMED_INDEX.fullmatch(f.name))
 
     @property
     def schema(self) -> pa.Schema:

@@ -1,6 +1,7 @@
 """The cursor over files of any format that has a cursor for one file."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import pyarrow as pa
@@ -70,33 +71,44 @@ class Chain(Cursor):
     ) -> Iterator[Batch]:
         names = self._schema.names if columns is None else list(columns)
         kinds = [self._schema.field(name).type for name in names]
-        marks = digests(self._files)[1:]
-        first = position["file"] if position else 0
-        if position and marks[first : first + 1] != [position["digest"]]:
-            raise moved_on(self.name)
-        sizes = [file.size for file in self._files]
-        done, total = sum(sizes[:first]), max(1, sum(sizes))
-        for at in range(first, len(sizes)):
-            file, cursor = self._files[at], self._cursors[at]
-            file.check_unchanged()
-            constants = _constants(file, cursor)
+
+        def read_file(at: int, place: Position) -> Iterator[Batch]:
+            cursor = self._cursors[at]
+            constants = _constants(self._files[at], cursor)
             stored = [name for name in names if name not in constants]
-            place = position["place"] if position and at == first else None
             for batch in cursor.read(stored, key=key, position=place):
                 rows = len(batch.data)
                 found = dict(zip(stored, batch.data.columns, strict=True))
                 found |= {name: cols.repeated(text, rows) for name, text in constants.items()}
                 arrays = [conform(found[n], kind) for n, kind in zip(names, kinds, strict=True)]
-                yield Batch(
-                    cols.record_batch(arrays, names, rows),
-                    {"file": at, "digest": marks[at], "place": batch.position},
-                    (done + min(1, batch.progress or 0) * file.size) / total,
-                )
-            done += file.size
+                yield replace(batch, data=cols.record_batch(arrays, names, rows))
+
+        yield from in_turn(self.name, self._files, position, read_file)
 
     def interrupt(self) -> None:
         for cursor in self._cursors:
             cursor.interrupt()
+
+
+def in_turn(
+    name: str,
+    files: Sequence[File],
+    position: Position,
+    read_file: Callable[[int, Position], Iterator[Batch]],
+) -> Iterator[Batch]:
+    """Turn the positions and the progress within each file into those among them all."""
+    marks = digests(files)[1:]
+    first = position["file"] if position else 0
+    if position and marks[first : first + 1] != [position["digest"]]:
+        raise moved_on(name)
+    done, total = sum(file.size for file in files[:first]), sum(file.size for file in files)
+    for at, file in enumerate(files[first:], first):
+        file.check_unchanged()
+        for batch in read_file(at, position["place"] if position and at == first else None):
+            after = {"file": at, "digest": marks[at], "place": batch.position}
+            consumed = min(1, batch.progress or 0) * file.size
+            yield Batch(batch.data, after, (done + consumed) / max(1, total))
+        done += file.size
 
 
 def _constants(file: File, cursor: Cursor) -> dict[str, str | None]:

@@ -10,7 +10,7 @@ from streamclust.sources.files.archives import chosen, files_in
 from streamclust.sources.files.copies import Shelf
 from streamclust.sources.files.fileset import File
 from streamclust.sources.files.formats import Format, content_of
-from streamclust.sources.files.packing import unpacked
+from streamclust.sources.files.packing import check_limit, unpacked
 from streamclust.sources.files.text.options import DECLARATIONS, TextOptions
 
 
@@ -90,5 +90,12 @@ def _unpacked(files: tuple[File, ...]) -> dict[File, File]:
     shelf, copies = Shelf(), {}
     for file in files:
         with unpacked(file.path) as stream:
-            copies[file] = shelf.keep(file, str(file.path), iter(lambda: stream.read(1 << 20), b""))
+            copies[file] = shelf.keep(file, str(file.path), _within_limit(file, stream))
     return copies
+
+
+def _within_limit(file: File, stream: Any) -> Iterator[bytes]:
+    """Gzip too, since a copy takes room."""
+    while chunk := stream.read(1 << 20):
+        check_limit(file.path, file.size, stream.tell())
+        yield chunk

@@ -204,6 +204,10 @@ def digests(files: Sequence[File]) -> list[str]:
     return found
 
 
+class NotAppendedError(StreamclustError):
+    """The rows that a source gained since a position cannot be told from the rest."""
+
+
 def moved_on(name: str) -> InputError:
     return InputError(
         f"The files of {name} have changed since this read began, so it cannot go on. "

@@ -47,7 +47,7 @@ _BY_NAME: list[tuple[tuple[str, ...], bytes, Format]] = [
 
 _CONVERT = "Convert it to Parquet or CSV"
 _DATABASE_LOG = ("part of an open database", "Name the database alone, with --table or --query")
-_ONE_A_LINE = "Write one row on each line, as `jq -c '.[]'` does"
+ONE_DOCUMENT = ("one JSON document", "Write one row on each line, as `jq -c '.[]'` does")
 _FOREIGN = [
     (rb"PK\x03\x04.*opendocument", ("an OpenDocument file", "Save it as .xlsx or CSV")),
     (rb".{257}ustar[\0 ]", ("a tar archive", "Unpack it first")),
@@ -59,11 +59,8 @@ _FOREIGN = [
     (rb"%PDF-", ("a PDF document", "Export the data as CSV")),
     (rb"SQLite format 3\0|.{8}DUCK.\0", ("a database", "Name it alone, with --table or --query")),
     (rb"7\x7f\x06[\x82\x83]|\x18\xe2-\0|d\0be\0", _DATABASE_LOG),
-    (rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', ("one JSON document", _ONE_A_LINE)),
-    (
-        rb'(\xef\xbb\xbf)?\s*\[\s*(\[|"|\]\s*\Z|-?\d+\s*,\s*-?\d+\s*[],])',
-        ("one JSON document", _ONE_A_LINE),
-    ),
+    (rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', ONE_DOCUMENT),
+    (rb'(\xef\xbb\xbf)?\s*\[\s*(\[|"|\]\s*\Z|-?\d+\s*,\s*-?\d+\s*[],])', ONE_DOCUMENT),
     (rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)", ("XML or HTML", _CONVERT)),
 ]
 
@@ -100,7 +97,11 @@ def refuse_foreign(path: Path, head: bytes) -> None:
         if re.match(pattern, head, re.DOTALL):
             if what == "a database" and not isinstance(path, Path):
                 remedy = "Copy it to a disk first"
-            raise InputError(f"{path} is {what}, which cannot be read as it is. {remedy}.")
+            raise foreign(path, what, remedy)
+
+
+def foreign(path: Path, what: str, remedy: str) -> InputError:
+    return InputError(f"{path} is {what}, which cannot be read as it is. {remedy}.")
 
 
 def _first(marks: list[tuple[bytes, Format]], head: bytes) -> Format | None:

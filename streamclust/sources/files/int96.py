@@ -27,6 +27,10 @@ def leaves_of(metadata: Any) -> list[int]:
     return [at for at in range(len(schema)) if schema.column(at).physical_type == "INT96"]
 
 
+def columns_of(file: Any) -> set[str]:
+    return {file.reader.column_paths[at][0] for at in leaves_of(file.metadata)}
+
+
 def with_nanoseconds(source: pa.NativeFile, metadata: Any) -> dict[str, pa.DataType]:
     """The columns whose first rows need nanoseconds and fit in them, with their types as such."""
     if not (leaves := leaves_of(metadata)) or not metadata.num_rows:

@@ -3,36 +3,26 @@
 import base64
 import json
 import logging
-import re
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import pyarrow as pa
 
-from streamclust.errors import InputError, StreamclustError
 from streamclust.runtime import arrays as cols
 from streamclust.runtime.names import listing
 from streamclust.sources.cursor import Batch, Cursor, Position
-from streamclust.sources.files import int96
-from streamclust.sources.files.fileset import File, FileSet, digests, moved_on
+from streamclust.sources.files.fileset import File, FileSet, NotAppendedError, digests, moved_on
+from streamclust.sources.files.gathering import gathered
 from streamclust.sources.files.parquet_file import (
     decode,
-    glance,
-    is_all_null,
-    is_enough,
-    is_small,
-    opened,
 )
+from streamclust.sources.files.parquet_survey import survey
 
 log = logging.getLogger("streamclust")
 
-_Partition = dict[str, str | None]
-
 _PART_ROWS = 1_000_000
-_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 @dataclass(frozen=True)
@@ -57,7 +47,7 @@ class ParquetPart:
         }
 
     def cursor(self) -> Cursor:
-        return _PartCursor(self)
+        return PartCursor(self)
 
     def batches(
         self, columns: Sequence[str] | None, key: Sequence[str], skip: int
@@ -76,7 +66,7 @@ class ParquetPart:
             yield batch.select(list(names))
 
 
-class _PartCursor(Cursor):
+class PartCursor(Cursor):
     def __init__(self, part: ParquetPart) -> None:
         self._part = part
         self.name = str(part.file.path)
@@ -108,13 +98,14 @@ class ParquetCursor(Cursor):
     A position has `read`, the packed list of the files that finished reads have covered. In
     mid-read it also has the `file` reached among the others, the `row` in it, and a `digest` of
     the files up to there. So the list is packed once a read, and a first read carries none.
+    `int96` says that such times were read in their true years.
     """
 
     def __init__(self, fileset: FileSet, files: Sequence[File]) -> None:
         self.name = fileset.name
         self._fileset = fileset
         self._files = files
-        self._schema, self._group_rows, self._partitions = _survey(tuple(files))
+        self._schema, self._group_rows, self._partitions, self._int96 = survey(tuple(files))
 
     @property
     def schema(self) -> pa.Schema:
@@ -132,11 +123,11 @@ class ParquetCursor(Cursor):
 
     def end(self) -> Position:
         """The position after all the files."""
-        return {"read": _pack({file.name: file.stamp for file in self._files})}
+        return self._after({file.name: file.stamp for file in self._files})
 
     def has_all_of(self, position: Position) -> bool:
         """Whether the files that were read up to a position are still there, unchanged."""
-        return _unpack(position["read"]).items() <= {(f.name, f.stamp) for f in self._files}
+        return unpack_stamps(position["read"]).items() <= {(f.name, f.stamp) for f in self._files}
 
     def read(
         self,
@@ -146,7 +137,14 @@ class ParquetCursor(Cursor):
         position: Position = None,
     ) -> Iterator[Batch]:
         position = position or {"read": None}
-        old = _unpack(position["read"])
+        old = unpack_stamps(position["read"])
+        times = sorted(self._int96.intersection(self._schema.names if columns is None else columns))
+        # Rows whose files have gone could not be read again.
+        if old and times and "int96" not in position and self.has_all_of(position):
+            raise NotAppendedError(
+                f"An earlier version read the INT96 times in {listing(times)}, and got any outside "
+                "the years 1678 to 2261 wrong."
+            )
         self._warn_of_changes(old)
         files = [file for file in self._files if file.name not in old]
         if files and not key and list(self._files[-len(files) :]) != files:
@@ -171,11 +169,14 @@ class ParquetCursor(Cursor):
                     if done < total:
                         after = position | {"file": at, "row": row, "digest": marks[at]}
                     else:
-                        after = {"read": _pack(old | {each.name: each.stamp for each in files})}
+                        after = self._after(old | {each.name: each.stamp for each in files})
                     yield Batch(data, after, done / total), len(data) == whole.rows
                 row = 0
 
-        yield from _gathered(batches(row, done))
+        yield from gathered(batches(row, done))
+
+    def _after(self, stamps: dict[str, str]) -> Position:
+        return {"read": pack_stamps(stamps)} | ({"int96": True} if self._int96 else {})
 
     def _part(self, file: File, groups: range) -> ParquetPart:
         rows = sum(self._group_rows[file.name][groups.start : groups.stop])
@@ -206,94 +207,9 @@ class ParquetCursor(Cursor):
                 log.warning(message, self.name, verb, listing(names))
 
 
-# One command opens its source several times, and a remote footer costs a request.
-@lru_cache(maxsize=1)
-def _survey(
-    files: tuple[File, ...],
-) -> tuple[pa.Schema, dict[str, list[int]], dict[str, _Partition]]:
-    """Read every footer, so that a bad file is found before any work is done."""
-    # Each column's types, with the files that have them.
-    found: dict[str, dict[pa.DataType, list[File]]] = {}
-    stored: dict[str, pa.DataType] = {}
-    group_rows, partitions, last = {}, {}, None
-    for file in files:
-        with opened(file.path) as source, glance(source) as footer:
-            groups = map(footer.metadata.row_group, range(footer.num_row_groups))
-            group_rows[file.name] = [group.num_rows for group in groups]
-            if last is None or last != footer.schema_arrow:
-                last = footer.schema_arrow
-                fine = int96.with_nanoseconds(source, footer.metadata)
-                stored = {
-                    field.name: cols.plain(fine.get(field.name, field.type))
-                    for field in cols.plain_schema(last, file.path)
-                    if not _UNNAMED_INDEX.fullmatch(field.name)
-                }
-        types = dict(stored)
-        partition = {name: text for name, text in file.partition.items() if name not in types}
-        partitions[file.name] = partition
-        types |= dict.fromkeys(partition, pa.string())
-        if found:
-            cols.check_same(files[0].path, list(found), file.path, list(types))
-        for name, kind in types.items():
-            found.setdefault(name, {}).setdefault(kind, []).append(file)
-    return (
-        pa.schema({name: _agree(name, types) for name, types in found.items()}),
-        group_rows,
-        partitions,
-    )
-
-
-def _gathered(batches: Iterator[tuple[Batch, bool]]) -> Iterator[Batch]:
-    """With those joined that are all of a small file, as `decode` joins small row groups."""
-    waiting: list[Batch] = []
-    rows = size = 0
-
-    def all_waiting() -> Iterator[Batch]:
-        if waiting:
-            yield replace(waiting[-1], data=cols.joined([each.data for each in waiting]))
-            waiting.clear()
-
-    try:
-        for seen, (batch, is_whole) in enumerate(batches):
-            own = batch.data.get_total_buffer_size()
-            if not (is_whole and own and is_small(len(batch.data), own)):
-                yield from all_waiting()
-                yield batch
-                continue
-            rows, size = (rows + len(batch.data), size + own) if waiting else (len(batch.data), own)
-            waiting.append(batch)
-            if is_enough(len(waiting), seen, rows, size):
-                yield from all_waiting()
-    except StreamclustError:
-        yield from all_waiting()
-        raise
-    yield from all_waiting()
-
-
-def _agree(column: str, types: dict[pa.DataType, list[File]]) -> pa.DataType:
-    agreed: pa.DataType = pa.null()
-    witness = None
-    for kind, files in types.items():
-        if len(types) == 1:
-            return kind
-        # Writers give a column without values any type they like.
-        filled = (f for f in files if column in f.partition or not is_all_null(f.path, column))
-        file = next(filled, None)
-        if file is None or kind == pa.null():
-            continue
-        wider = cols.common(agreed, kind)
-        if wider is None:
-            raise InputError(
-                f"The schemas of {witness} and {file.path} disagree: the column {column!r} is "
-                f"{agreed} in the first and {kind} in the second. Write it with one type."
-            )
-        agreed, witness = wider, witness or file.path
-    return agreed
-
-
-def _pack(stamps: dict[str, str]) -> str:
+def pack_stamps(stamps: dict[str, str]) -> str:
     return base64.b64encode(zlib.compress(json.dumps(stamps).encode())).decode()
 
 
-def _unpack(packed: str | None) -> dict[str, str]:
+def unpack_stamps(packed: str | None) -> dict[str, str]:
     return dict(json.loads(zlib.decompress(base64.b64decode(packed)))) if packed else {}

@@ -44,6 +44,20 @@ def test_a_large_integer_after_floats_is_not_rounded(save):
     assert to.read(save(to.json_lines(rows)))["v"][MANY] == [{"n": "9007199254740993"}]
 
 
+@pytest.mark.parametrize(
+    "document",
+    [
+        {"a": {"0": 1, "1": 2}, "b": {"0": "x", "1": "y"}},
+        {"columns": ["a"], "data": [[1], [2]]},
+        {"results": [{"a": 1}, {"a": 2}]},
+    ],
+)
+def test_a_table_on_one_line_is_not_taken_for_a_row(save, document):
+    with pytest.raises(sc.InputError, match="is one JSON document"):
+        to.read(save(json.dumps(document), "table.json"))
+    assert to.read(save(json.dumps(document), "row.jsonl")) == {k: [v] for k, v in document.items()}
+
+
 def test_mixed_types_are_told_of(save, caplog):
     to.read(save('{"a": {"b": 1}, "c": 1}\n{"a": {"b": "1"}, "c": 1.5}'))
     assert "values of 'a.b' have several types" in caplog.text

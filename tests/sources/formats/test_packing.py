@@ -102,6 +102,10 @@ class TestLimit:
         with pytest.raises(sc.InputError, match="unpacks past the limit"):
             to.read(save(to.zipped({"xl/sharedStrings.xml": self.BOMB})))
 
+    def test_holds_for_a_copy_of_gzip(self, save):
+        with pytest.raises(sc.InputError, match="unpacks past the limit"):
+            to.read(save(gzip.compress(b"PAR1" + bytes(2 << 20))))
+
     def test_spares_gzip_and_honest_data(self, save):
         for content in (gzip.compress(b"x,y\n" + self.BOMB), to.PACKERS["zstd"](self.HONEST)):
             rows = sum(len(batch.data) for batch in sc.Source(save(content)).cursor())
@@ -115,6 +119,10 @@ class TestLimit:
 
 
 class TestZip:
+    def test_a_query_reads_the_chosen_file(self, save):
+        path = save(to.zipped({"a.csv": "v\na\n", "b.csv": "v\nb\n"}), "both.zip")
+        assert to.read(path, table="b.csv", query="SELECT upper(v) w FROM source") == {"w": ["B"]}
+
     def test_is_read_as_a_folder(self, save):
         files = {"d/y=2/b.csv": "v\nb\n", "d/y=1/a.csv": "v\na\n", "d/": ""}
         junk = {"__MACOSX/d/._a.csv": "\0\0", "d/.DS_Store": "\0"}

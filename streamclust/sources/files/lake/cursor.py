@@ -17,19 +17,19 @@ from streamclust.runtime.storage.client import Version
 from streamclust.runtime.storage.failures import MissingError
 from streamclust.runtime.storage.objects import ObjectPath
 from streamclust.sources.cursor import Batch, Cursor, Position
-from streamclust.sources.files.fileset import File, moved_on
+from streamclust.sources.files.fileset import File, NotAppendedError, moved_on
+from streamclust.sources.files.gathering import gathered
 from streamclust.sources.files.lake.columns import is_numbered
 from streamclust.sources.files.lake.parts import LakePart, footer_of
 from streamclust.sources.files.lake.snapshots import (
     DataFile,
     ExpiredError,
     Mark,
-    NotAppendedError,
     Table,
     UnsupportedError,
     parts_below,
 )
-from streamclust.sources.files.parquet import ParquetCursor, ParquetPart, _gathered, _pack, _unpack
+from streamclust.sources.files.parquet import ParquetCursor, ParquetPart, pack_stamps, unpack_stamps
 
 log = logging.getLogger("streamclust")
 
@@ -95,7 +95,7 @@ class LakeCursor(ParquetCursor):
         ]
 
     def end(self) -> Position:
-        read = _pack(_stamps(self._live))
+        read = pack_stamps(_stamps(self._live))
         return {"table": self._table.identity, "snapshot": list(self._mark), "read": read}
 
     def read(
@@ -105,7 +105,7 @@ class LakeCursor(ParquetCursor):
         key: Sequence[str] = (),
         position: Position = None,
     ) -> Iterator[Batch]:
-        return _gathered(self._batches(columns, key, position or {"read": None}))
+        return gathered(self._batches(columns, key, position or {"read": None}))
 
     def _batches(
         self, columns: Sequence[str] | None, key: Sequence[str], position: Position
@@ -133,7 +133,7 @@ class LakeCursor(ParquetCursor):
         """The files that first held the rows that came after a position."""
         if position.get("table") != self._table.identity:
             raise NotAppendedError(f"{self.name} is not the table that was last read.")
-        old = _unpack(position["read"])
+        old = unpack_stamps(position["read"])
         if old.items() <= _stamps(self._live).items():
             return self._wholes({n: file for n, file in self._live.items() if n not in old})
         since = position["snapshot"]

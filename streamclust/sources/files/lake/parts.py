@@ -12,7 +12,7 @@ from streamclust.runtime import arrays as cols
 from streamclust.sources.cursor import Batch, Cursor, Position
 from streamclust.sources.files.lake.columns import Column
 from streamclust.sources.files.lake.snapshots import DataFile
-from streamclust.sources.files.parquet import ParquetPart, _PartCursor
+from streamclust.sources.files.parquet import ParquetPart, PartCursor
 from streamclust.sources.files.parquet_file import glance, opened
 
 
@@ -62,7 +62,7 @@ class LakePart(ParquetPart):
         return column.filled(value, rows)
 
 
-class _LiveCursor(_PartCursor):
+class _LiveCursor(PartCursor):
     _part: LakePart
 
     def read(

@@ -22,10 +22,6 @@ from streamclust.sources.files.table_folders import Kind, Place
 Mark = Sequence[int | None]
 
 
-class NotAppendedError(StreamclustError):
-    """The rows that a table gained since a position cannot be told from the rest."""
-
-
 class ExpiredError(InputError):
     """Some of what made up a snapshot has been cleaned away."""
 

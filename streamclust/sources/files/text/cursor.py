@@ -13,7 +13,8 @@ from streamclust.errors import InputError
 from streamclust.runtime import arrays as cols
 from streamclust.runtime.threads import ALLOWED, in_order
 from streamclust.sources.cursor import Batch, Cursor, Position
-from streamclust.sources.files.fileset import File, FileSet, digests, moved_on
+from streamclust.sources.files.chain import in_turn
+from streamclust.sources.files.fileset import File, FileSet
 from streamclust.sources.files.text.baskets import (
     BasketLayout,
     BasketParser,
@@ -82,25 +83,19 @@ class TextCursor(Cursor):
         # A source may be opened several times for one read, and speaks up again after it.
         self._notices = self._notices.hand_over()
         files = list(self._layouts)
-        marks = digests(files)[1:]
-        first = position["file"] if position else 0
-        if position and marks[first : first + 1] != [position["digest"]]:
-            raise moved_on(self.name)
-        done, total = sum(file.size for file in files[:first]), sum(file.size for file in files)
-        for at, file in enumerate(files[first:], first):
-            place = Offset(**position["place"]) if position and at == first else None
-            for data, after, consumed in self._read_file(file, place, names, key):
-                where = {"file": at, "digest": marks[at], "place": asdict(after)}
-                yield Batch(data, where, (done + min(consumed, file.size)) / total)
-            done += file.size
+        yield from in_turn(
+            self.name,
+            files,
+            position,
+            lambda at, place: self._read_file(files[at], place, names, key),
+        )
 
     def interrupt(self) -> None:
         self._stop.set()
 
     def _read_file(
-        self, file: File, place: Offset | None, names: Sequence[str], key: Sequence[str]
-    ) -> Iterator[tuple[pa.RecordBatch, Offset, int]]:
-        file.check_unchanged()
+        self, file: File, place: Position, names: Sequence[str], key: Sequence[str]
+    ) -> Iterator[Batch]:
         layout = self._layouts[file]
         constants = {}
         if isinstance(layout, TableLayout):
@@ -124,7 +119,7 @@ class TextCursor(Cursor):
                 said,
             )
 
-        start, width, last = place or layout.start, len(self._schema), None
+        start, width, last = Offset(**place) if place else layout.start, len(self._schema), None
         cut = blocks(
             file.path, layout.charset, layout.delimiter, start, width, self._notices, self._stop
         )
@@ -133,7 +128,7 @@ class TextCursor(Cursor):
                 said.pass_to(self._notices)
                 if len(data):
                     last = parser, said
-                    yield data, block.after, block.consumed
+                    yield Batch(data, asdict(block.after), block.consumed / max(1, file.size))
         if last:
             last[0].finish()
             last[1].pass_to(self._notices)

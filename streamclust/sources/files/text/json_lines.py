@@ -22,6 +22,7 @@ from streamclust.runtime import arrays as cols
 from streamclust.runtime.names import listing
 from streamclust.sources.cursor import MOST_COLUMNS, Cursor
 from streamclust.sources.files.fileset import File
+from streamclust.sources.files.formats import ONE_DOCUMENT, foreign
 from streamclust.sources.files.text.json_shapes import Shape, learn_fields
 from streamclust.sources.files.text.lines import LineCursor, LineFile, Lines
 from streamclust.sources.files.text.notices import Notices, excerpt
@@ -36,6 +37,7 @@ class _Survey:
     columns: dict[str, Shape] = field(default_factory=dict)
     #: Whether the lines are lists. The first one decides.
     baskets: bool | None = None
+    rows: int = 0
 
     def schema(self, unknown: pa.DataType) -> pa.Schema:
         return pa.schema({name: shape.type(unknown) for name, shape in self.columns.items()})
@@ -51,6 +53,8 @@ def open_json_lines(
     survey = _surveyed(tuple(files), encoding, sample_rows)
     if not survey.columns:
         raise InputError(f"{files[0].path} is empty: no line of it has a key or an item.")
+    if len(files) == 1 and _is_document(files[0], survey):
+        raise foreign(files[0].path, *ONE_DOCUMENT)
     leaves = survey.leaves()
     if mixed := [name for name, shape in leaves if shape.is_text and len(shape.kinds) > 1]:
         notices.warn(
@@ -60,6 +64,15 @@ def open_json_lines(
     schema = survey.schema(pa.string())
     opened = (LineFile(file, encoding, notices) for file in files)
     return [_JsonCursor(file, schema, survey, len(leaves)) for file in opened]
+
+
+def _is_document(file: File, survey: _Survey) -> bool:
+    """Whether a whole table stands on one line, as pandas writes it by default."""
+    if survey.rows != 1 or not re.search(r"(?i)\.json(\.\w+)?\Z", file.name):
+        return False
+    kinds = survey.schema(pa.string()).types
+    inner = [kind.value_type if pa.types.is_list(kind) else kind for kind in kinds]
+    return all(map(pa.types.is_nested, kinds)) and any(map(pa.types.is_nested, inner))
 
 
 class _JsonCursor(LineCursor):
@@ -83,7 +96,7 @@ class _JsonCursor(LineCursor):
 # One command opens its source several times.
 @lru_cache(maxsize=2)
 def _surveyed(files: tuple[File, ...], encoding: str | None, enough: int | None) -> _Survey:
-    survey, rows = _Survey(), 0
+    survey = _Survey()
     known, width = pa.schema([]), 1
     for file in (LineFile(each, encoding, Notices(silent=True)) for each in files):
         file.width = width
@@ -92,12 +105,12 @@ def _surveyed(files: tuple[File, ...], encoding: str | None, enough: int | None)
             if table is None or not all(
                 _is_exact(c) for each in table.columns for c in each.chunks
             ):
-                rows += _learn(survey, file, lines)
+                survey.rows += _learn(survey, file, lines)
                 known, width = survey.schema(pa.null()), max(1, len(survey.leaves()))
                 file.width = width
             else:
-                rows += len(table)
-            if enough and rows > enough:
+                survey.rows += len(table)
+            if enough and survey.rows > enough:
                 return survey
     return survey
 
