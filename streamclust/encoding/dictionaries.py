@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 
 from streamclust._ext.dictionary import Dictionary, is_plain
 from streamclust.encoding.values import Array, as_text, decoded
-from streamclust.runtime.arrays import OFFSET_TYPES
-from streamclust.runtime.arrays import buffers_of as buffers_of
+from streamclust.runtime.arrays import OFFSET_TYPES, buffers_of
 from streamclust.sources.tidy import tidied
 
 #: Integers that span less than this index a table directly, which is faster than hashing them.

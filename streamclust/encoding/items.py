@@ -9,9 +9,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from streamclust._ext.vocabulary import Vocabulary
-from streamclust.encoding.dictionaries import buffers_of, dictionary_of
+from streamclust.encoding.dictionaries import dictionary_of
 from streamclust.encoding.values import Array
 from streamclust.errors import InputError
+from streamclust.runtime.arrays import buffers_of
 
 #: What `codes_in` gives for an item that the other vocabulary lacks...
 UNKNOWN = -1

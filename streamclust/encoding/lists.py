@@ -9,10 +9,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamclust._ext import cells as kernel
-from streamclust.encoding.dictionaries import buffers_of
 from streamclust.encoding.values import Array, as_text, decoded, without_missing
 from streamclust.errors import InputError
-from streamclust.runtime.arrays import is_list
+from streamclust.runtime.arrays import buffers_of, is_list
 from streamclust.runtime.text import clipped
 
 #: Where each row's values start, and the values.

@@ -9,9 +9,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamclust._ext.cells import by_rows, flags
-from streamclust.encoding.dictionaries import buffers_of
 from streamclust.encoding.values import Array, as_text, decoded
-from streamclust.runtime.arrays import is_number
+from streamclust.runtime.arrays import buffers_of, is_number
 from streamclust.sources.tidy import tidied
 
 _SIGNS = r"[-+\x{2212}(\s]*(?:[A-Z]{0,3}\p{Sc}|[A-Z]{3}\s)?[-+\s]*"

@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 
 from streamclust.encoding.census import Census
 from streamclust.encoding.notation import HUNDREDS, NumberColumn
-from streamclust.encoding.numbers import Floats, NumberReader
+from streamclust.encoding.numbers import NumberReader
+from streamclust.encoding.parsing import Floats
 from streamclust.encoding.values import Array
 
 FRACTIONS = "numbers with fractions"

@@ -7,9 +7,8 @@ from contextlib import suppress
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamclust.encoding.dictionaries import buffers_of
 from streamclust.encoding.values import Array, as_text, decoded
-from streamclust.runtime.arrays import is_number
+from streamclust.runtime.arrays import buffers_of, is_number
 from streamclust.sources.tidy import tidied
 
 _NUMBER = re.compile(r"(-?(?:0|[1-9]\d*))(?:\.(\d*?)0*)?")

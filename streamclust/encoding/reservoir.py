@@ -61,11 +61,6 @@ class Reservoir:
             ranks.append(some[chosen])
         return np.concatenate(places), np.concatenate(ranks)
 
-    def offer(self, rows: Rows, first: int) -> None:
-        """Consider rows that start at row number `first` of the stream."""
-        chosen, ranks = self.candidates(first, len(rows))
-        self.keep(rows.take(chosen), ranks)
-
     def keep(self, rows: Rows, ranks: NDArray[np.uint64]) -> None:
         """Take in candidates, but not the empty ones."""
         usable = rows.lengths > 0

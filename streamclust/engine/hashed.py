@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from streamclust._ext.keys import Texts
 from streamclust.encoding import words
-from streamclust.encoding.dictionaries import buffers_of
 from streamclust.encoding.join import ADDED, SAME, UPDATED, Join
 from streamclust.encoding.keys import primitive
 from streamclust.encoding.projection import raw_rows
@@ -19,6 +18,7 @@ from streamclust.encoding.words import Words
 from streamclust.engine.check import keys_in
 from streamclust.engine.dask.recode import Cut
 from streamclust.methods.base import Labels
+from streamclust.runtime.arrays import buffers_of
 from streamclust.runtime.shelf import Shelf
 from streamclust.store.manifest import Segment
 from streamclust.store.spool import SpoolReader

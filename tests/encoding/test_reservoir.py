@@ -13,7 +13,8 @@ ROWS = Rows(np.arange(301), np.arange(300))
 def sample(size, seed, cuts=()):
     reservoir, bounds = Reservoir(size, seed), [0, *sorted(cuts), 300]
     for start, stop in pairwise(bounds):
-        reservoir.offer(ROWS.slice(start, stop), start)
+        chosen, ranks = reservoir.candidates(start, stop - start)
+        reservoir.keep(ROWS.take(start + chosen), ranks)
     return reservoir.rows.items.tolist()
 
 

@@ -8,8 +8,8 @@ from pyarrow import csv
 
 import streamclust as sc
 from streamclust._ext.dictionary import is_plain
-from streamclust.encoding.dictionaries import buffers_of
 from streamclust.encoding.roles import Roles
+from streamclust.runtime.arrays import buffers_of
 from streamclust.sources.tidy import BLANKS, composed, tidied
 from tests.jobs import clusters_of, fitted, parquet
 

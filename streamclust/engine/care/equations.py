@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from streamclust.encoding.notation import NumberColumn
-from streamclust.encoding.numbers import Floats
+from streamclust.encoding.parsing import Floats
 from streamclust.engine.care.findings import Correlation
 from streamclust.methods.care.check import Relation, supporting
 from streamclust.methods.care.sample import Sample

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from streamclust.encoding.notation import UNITS
-from streamclust.encoding.numbers import Floats
+from streamclust.encoding.parsing import Floats
 from streamclust.engine.care.equations import UNNOTICED, rounded, shortest, written
 from streamclust.engine.care.findings import Correlation
 from streamclust.runtime.text import moment

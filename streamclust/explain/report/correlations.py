@@ -7,7 +7,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from streamclust.encoding.notation import UNITS
-from streamclust.encoding.numbers import Floats
+from streamclust.encoding.parsing import Floats
 from streamclust.engine.care.findings import LOOSE, Correlation, Findings
 from streamclust.engine.care.presenting import twin_of
 from streamclust.explain.report.canvas import BLUE, INK, ORANGE, ROUND, Canvas, drawing, label

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamclust._ext.care_scan import add_bands, plane_of
-from streamclust.encoding.numbers import Floats
+from streamclust.encoding.parsing import Floats
 from streamclust.methods.care.sample import Sample
 from streamclust.methods.care.search import Candidate, rows_in
 from streamclust.methods.care.settings import SearchSettings

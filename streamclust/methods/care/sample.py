@@ -6,7 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from streamclust.encoding.numbers import Floats, Numbers
+from streamclust.encoding.numbers import Numbers
+from streamclust.encoding.parsing import Floats
 
 SAMPLE_ROWS = 4096
 # Three quarters of a normal column lie within this many standard deviations of its middle.

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamclust._ext.care_scan import add_products
-from streamclust.encoding.numbers import Floats, Numbers
+from streamclust.encoding.numbers import Numbers
+from streamclust.encoding.parsing import Floats
 from streamclust.encoding.reservoir import priorities
 from streamclust.methods.care.sample import SAMPLE_ROWS, Sample
 
