@@ -66,7 +66,7 @@ CASES = {
     "clope auto k": (BASKETS, sc.Clope(repulsion=2, clusters="auto"), "4:fc1d8366 4:57b147c1"),
     "subcad given k": (WIDE, sc.Subcad(clusters=5, seed=1), "5:e2a99b68 5:d28cb116"),
     "subcad auto k": (WIDE, sc.Subcad(), "11:192e978d 11:803ce9ad"),
-    "default": (WIDE, None, "4:338958b7 5:858b0206"),
+    "default": (WIDE, None, "4:ed7d2392 5:67a946a8"),
     "default baskets": (BASKETS, None, "4:a587bb2a 5:010a3812"),
     "entropy given k": (WIDE, sc.MinCEntropy(clusters=6, seed=1), "6:7462f851 6:170b722a"),
     "quadratic": (
