@@ -1,6 +1,7 @@
 """Jobs on a local Dask cluster, with one and with two one-thread workers.
 
 The client's share is of the processor time of the job with one worker, and includes the scheduler.
+What an idle cluster uses of the client's process in as long is taken off.
 The speed-up to expect takes that share as work that no worker relieves. The method's start is the
 client's, but takes no longer on more rows, so the figure without it holds for a very large table.
 """
@@ -21,6 +22,7 @@ from bench.local_dask import local_cluster
 from streamclust.runtime.control import Control, Progress
 
 ROWS, LINES, MANY_WORKERS = 10_000_000, 41_000_000, 50
+_IDLE_SECONDS = 3
 
 
 def run(bench: Bench) -> None:
@@ -68,12 +70,19 @@ def _lines(bench: Bench) -> None:
 def _timed(job: sc.Job, client: Client) -> tuple[float, Counter[str], float]:
     """The seconds that it took, the client's processor time by stage, and the workers'."""
     control, by_stage = Control(), Counter[str]()
-    stage, since = "read", time.process_time()
+    idle = -time.process_time()
+    time.sleep(_IDLE_SECONDS)
+    idle = (idle + time.process_time()) / _IDLE_SECONDS
+
+    def clock() -> float:
+        return time.process_time() - idle * time.perf_counter()
+
+    stage, since = "read", clock()
 
     def tell(progress: Progress) -> None:
         nonlocal stage, since
-        by_stage[stage] += time.process_time() - since
-        stage, since = progress.stage, time.process_time()
+        by_stage[stage] += clock() - since
+        stage, since = progress.stage, clock()
 
     before = sum(client.run(time.process_time).values())
     with control.telling(tell):
