@@ -8,7 +8,7 @@ import streamclust as sc
 from streamclust.cli import build_parser
 
 #: These belong to the command line alone.
-NO_KEYWORD = {"--help", "--debug", "--json", "--all", "--cluster"}
+NO_KEYWORD = {"--help", "--debug", "--json", "--all", "--cluster", "--no-stability"}
 
 
 @pytest.mark.parametrize(
