@@ -98,7 +98,7 @@ class _Lines(logging.Handler):
             self._first, self._began = progress, now
         rate = (progress.done - self._first.done) / max(now - self._began, 1e-6)
         facts = [f"{progress.done:,} {progress.unit}"] if progress.done else []
-        if rate:
+        if rate >= 1:
             facts.append(f"{rate:,.0f} {progress.unit}/s")
         if rate and progress.total:
             left = timedelta(seconds=round((progress.total - progress.done) / rate))

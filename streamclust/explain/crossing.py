@@ -53,6 +53,10 @@ class Amounts:
     median: float
 
 
+class _MisjudgedError(Exception):
+    """A column has been settled otherwise than it was being read."""
+
+
 @contextmanager
 def crossed(
     reader: ResultReader,
@@ -96,6 +100,14 @@ class Crossing:
         self.unmatched = self._matched = 0
 
     def read(self, cursor: Cursor, decimal: str | None) -> None:
+        """Again, whenever later rows show that the first ones misled about a column."""
+        while True:
+            try:
+                return self._read(cursor, decimal)
+            except _MisjudgedError:
+                self._lines.close()
+
+    def _read(self, cursor: Cursor, decimal: str | None) -> None:
         fitted = self._reader.model.roles
         key = columns_named(fitted.key, cursor)
         roles = self._roles = Roles(key, missing=fitted.missing, tidy=fitted.tidy, mixed=True)
@@ -127,8 +139,7 @@ class Crossing:
                 raise InputError(f"--profile {each.name!r} needs numbers, and meets {stray!r}.")
             each.settle(numbers=False)
         if misjudged:
-            self._lines.close()
-            self.read(cursor, decimal)
+            raise _MisjudgedError
 
     @property
     def grouped(self) -> bool:
@@ -211,8 +222,11 @@ class Crossing:
                 self._filled[roles.numeric[j]] += len(numbers) - cells[f"n{j}"].null_count
             yield part.keys, cells
 
-    def _too_many(self, column: str) -> InputError:
+    def _too_many(self, column: str) -> Exception:
         [each] = [each for each in self.wanted if each.column == column]
+        if each.numbers and not each.compared:
+            each.settle(numbers=True)
+            return _MisjudgedError()
         cure = "categories or of amounts, not an identifier."
         if each.compared:
             cure = "categories, not an identifier. For an amount, use --profile."

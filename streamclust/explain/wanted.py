@@ -110,7 +110,7 @@ def judge(wanted: Sequence[Wanted], roles: Roles, head: Head) -> dict[str, Numbe
         if each.settled:
             continue
         reason, is_date = census.reason(), census.column.kind != "numbers"
-        if reason == measures.FEW and not is_date:
+        if reason == measures.FEW:
             each.numbers = each.categories = True
         else:
             # Whoever asks for a profile of numbers that merely rise, or have one length, means

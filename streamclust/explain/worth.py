@@ -69,6 +69,11 @@ class Profile:
     def _whole(self) -> "Profile":
         return self.overall or self
 
+    @property
+    def _total(self) -> float | None:
+        """The sum, where it means something: that of baskets' means does not."""
+        return None if self.lines == "avg" else self.sum
+
     def _shown(self, value: float | None) -> str:
         if value is None:
             return "-"
@@ -193,7 +198,7 @@ def tables_of(profiles: Sequence[Profile], key: Sequence[str], rows: int) -> lis
 
 def share_of_sum(profile: Profile, every: Sequence[Profile]) -> float | None:
     """None where some sums are negative, since shares would then pass 100%."""
-    total = profile._whole.sum
+    total = profile._whole._total
     if not total or any((each.sum or 0) < 0 for each in every):
         return None
     return (profile.sum or 0) / total
@@ -202,7 +207,7 @@ def share_of_sum(profile: Profile, every: Sequence[Profile]) -> float | None:
 def _of_amounts(own: dict[int | None, Profile], note: str) -> Table:
     whole = own[None]
     shares = share_of_sum(whole, list(own.values())) is not None
-    header = ["sum"] * (whole.kind == "numbers") + ["of all"] * shares + ["mean", "median"]
+    header = ["sum"] * (whole._total is not None) + ["of all"] * shares + ["mean", "median"]
 
     def cells(each: Profile) -> list[tuple[str, float | None]]:
         share = share_of_sum(each, ())

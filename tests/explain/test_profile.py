@@ -6,6 +6,7 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
+import pyarrow.parquet
 import pytest
 
 import streamclust as sc
@@ -142,6 +143,27 @@ def test_a_column_that_begins_empty(tmp_path, monkeypatch, late, kind):
     [found] = job.describe(profile="late").profile
     assert (found.kind, found.count) == (kind, 20)
     assert found.sum == 50 if kind == "numbers" else found.rates == {"gold": 1}
+
+
+@pytest.mark.parametrize("key", ["id", ()])
+def test_sorted_columns_that_begin_with_few_values(tmp_path, monkeypatch, key):
+    monkeypatch.setattr("streamclust.encoding.screening.HEAD_ROWS", 20)
+    monkeypatch.setattr("streamclust.explain.crossing.MOST_VALUES", 30)
+    spend = np.maximum(np.arange(-39, 61), 0)
+    days = pa.array((19_000 + spend // 3).astype(np.int32), pa.date32())
+    table = pa.table({"id": range(100), "a": ["x"] * 100, "spend": spend, "day": days})
+    path = tmp_path / "sorted.parquet"
+    pyarrow.parquet.write_table(table, path, row_group_size=10)
+    job = fitted(tmp_path / "job", sc.Source(path, key=key, columns="a"))
+    amount, day = job.describe(profile="spend,day").profile
+    assert figures(amount) == (100, spend.sum(), spend.mean(), np.median(spend))
+    assert (day.kind, day.median, day.rates) == ("dates", 19_000 + np.median(spend // 3), None)
+
+
+def test_means_of_baskets_are_not_shown_added_up(cli, job):
+    text = cli("describe", job.path, "--profile", "avg(quantity)").out
+    header = next(line for line in text.splitlines() if line.endswith("median"))
+    assert header.split() == ["cluster", "name", "mean", "median"]
 
 
 def test_rows_that_are_gone_and_values_that_are_absent(cli, job, tmp_path):

@@ -71,9 +71,9 @@ def _fact(trait: Trait) -> Fact:
 def _worth(own: Profile, *, has_shares: bool) -> Iterator[Fact]:
     whole, name = own._whole, own.column
     if own.kind != "categories":
-        if own.sum is not None:
+        if own._total is not None:
             share = f"{percent(share_of_sum(own, ()) or 0, 0)} of all" * has_shares
-            yield Fact(f"{name}, total", _short(own.sum), _short(whole.sum or 0), aside=share)
+            yield Fact(f"{name}, total", _short(own._total), _short(whole.sum or 0), aside=share)
         yield Fact(f"{name}, mean", own._shown(own.mean), own._shown(whole.mean))
     elif own.rates and whole.rates:
         # Of two values the rarer is the event, such as churn, and the same on every card.
