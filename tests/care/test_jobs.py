@@ -190,7 +190,7 @@ def test_the_command_prints_equations_or_json(tmp_path, capsys):
     path.write_text("net price;\x1b[31m;word\n" + "".join(lines))
     assert main(["correlations", str(path)]) == 0
     out, err = capsys.readouterr()
-    assert " 100.0%          0  '\\x1b[31m' = 2 * 'net price'\n" in out
+    assert " 100.0%          0              0  '\\x1b[31m' = 2 * 'net price'\n" in out
     assert "Trying 1 set " in err
     assert "\x1b" not in out + err
     assert main(["correlations", str(path), "--json"]) == 0

@@ -111,6 +111,7 @@ def test_parts_that_are_scanned_apart_add_up_to_one_scan():
     whole, expected = fit(method, data, max_scans=2)
     learner, labels = method._start(data), np.full(600, UNPLACED, np.int32)
     for _ in range(2):
+        learner.proposer()  # fixes the scan's table
         for start in range(0, 600, 200):
             worker = restored(method, learner, data.layout)
             rows, own = data.table.slice(start, start + 200), labels[start : start + 200]
