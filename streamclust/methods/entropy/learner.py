@@ -26,9 +26,9 @@ from streamclust.methods.entropy.table import Table
 #: At a refresh a row moves only to a cluster that is e times likelier, so that doubtful rows stay
 #: put from night to night.
 FIRMEST_MARGIN = 1.0
-#: The borders between overlapping clusters creep for ten scans or more. In a large table the margin
-#: grows by this factor with each, which halves them and costs a 600th of the objective.
-HARDENING = 3
+# The borders between overlapping clusters creep for ten scans or more, and gain next to nothing.
+# So a large table takes that margin too, once a scan has raised the objective by under this share.
+_WORTH_A_SCAN = 0.01
 _TABLE = "table_"
 _NATS_IN_A_BIT = 0.6931471805599453
 
@@ -39,7 +39,7 @@ class MixtureLearner(Learner):
     smoothing     the imagined occurrences that each cluster starts with
     by_size       whether a large cluster is likelier than a small one, before a row is seen
     margin        the nats that a row must gain to move
-    hardening     whether each scan multiplies that by HARDENING
+    reached       in a large table, the objective after the last scan
     balance       how many of a list's items count as one attribute, if more than one
     carrying      whether the table is for `adopt`, and not for a scan
     born, retired the slots that a refresh opened and closed
@@ -136,8 +136,10 @@ class MixtureLearner(Learner):
 
     def end_scan(self) -> bool:
         self._table, self._fixed = None, False
-        if self._values.get("hardening"):
-            self._values["margin"] = min(FIRMEST_MARGIN, HARDENING * self._values["margin"])
+        if (before := self._values.get("reached")) is not None:
+            self._values["reached"] = self.objective()
+            if self._values["reached"] < before * (1 + _WORTH_A_SCAN):
+                self._values["margin"] = FIRMEST_MARGIN
         return bool(np.count_nonzero(self.features.n) <= 1)
 
     def objective(self) -> float:

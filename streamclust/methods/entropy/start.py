@@ -11,7 +11,7 @@ from streamclust.methods.base import Dataset, Labels, Learner, Previous, RowLayo
 from streamclust.methods.entropy import refresh, search
 from streamclust.methods.entropy.balance import Balance, most_for_one
 from streamclust.methods.entropy.choice import FULL_REACH, Chooser
-from streamclust.methods.entropy.learner import FIRMEST_MARGIN, HARDENING, MixtureLearner
+from streamclust.methods.entropy.learner import FIRMEST_MARGIN, MixtureLearner
 from streamclust.methods.entropy.numbers import UNRELATED, Scale
 from streamclust.methods.entropy.sample import Mixture, Sample, smoothing_for
 from streamclust.methods.entropy.settings import Settings
@@ -24,7 +24,7 @@ _HANDFUL, _HUGE = 20, 3
 # A row moves only to a cluster that is 2% likelier. Less is a tie, and without a margin the
 # borders between overlapping clusters would creep for dozens of scans.
 _MARGIN = 0.02
-# Above so many rows scans take a while, so the margin hardens. The first scan does not use it.
+# Above so many rows scans take a while, so those that gain little are cut short.
 _MANY_ROWS = 1_000_000
 # Once discounted, the items' groups must still gain these nats a row, as an attribute can.
 _PLAIN = 1.0
@@ -108,7 +108,7 @@ def _afresh(data: Dataset, settings: Settings, sample: Sample, first_slot: int) 
     k, seed, starts = settings.clusters, settings.seed, settings.starts
     values: dict[str, Any] = {"born": [], "retired": list(range(first_slot)), "margin": _MARGIN}
     if data.rows > _MANY_ROWS:
-        values |= {"margin": _MARGIN / HARDENING, "hardening": True}
+        values["reached"] = 0.0
     if k is None:
         choice = Chooser(data, sample, seed, starts).choose(settings.most)
         labels, k = choice.labels, choice.clusters
