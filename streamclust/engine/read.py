@@ -119,7 +119,8 @@ def spool_in_order(
         run.read.position, run.clusters.items = stream.position, len(stream.encoder.vocabulary)
 
     steps = context.steps("read", save, done=stream.rows, ready=lambda: stream.at_position)
-    with stream, SpoolWriter(context.files) as writer, steps as step:
+    writer = SpoolWriter(context.files, room=context.options.memory // 3)
+    with stream, writer, steps as step:
         if run.read.roles is None:
             screen_head(context, stream, before, cursor)
         elif not stream.rows:  # an append, whose rows may be written another way

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
@@ -22,7 +22,7 @@ from streamclust.encoding.roles import Roles
 from streamclust.errors import InputError
 from streamclust.methods.base import UNPLACED, Labels
 from streamclust.runtime.arrays import joined
-from streamclust.runtime.threads import in_thread
+from streamclust.runtime.resources import peak
 from streamclust.store.files import DataFiles, FileRef
 from streamclust.store.manifest import ScanPoint, Segment, SourceRows, Spool
 from streamclust.store.records import load
@@ -35,10 +35,15 @@ _ITEMS_A_BLOCK = 1 << 20
 
 
 class SpoolWriter:
-    """Gathers encoded batches, and writes each full segment while the next one fills."""
+    """Gathers encoded batches, and writes each full segment while the next one fills.
 
-    def __init__(self, files: DataFiles) -> None:
-        self._files = files
+    Left alone, Arrow's allocator comes to hold three times what a read has in use. Having that
+    back costs a tenth of the read's time, so it waits until the process has outgrown `room` bytes.
+    """
+
+    def __init__(self, files: DataFiles, room: int = 0) -> None:
+        self._files, self._room = files, room
+        self._thread = ThreadPoolExecutor(1, "streamclust")
         self._waiting: list[Encoded] = []
         self._rows = self._bytes = 0
         self._writing: deque[Future[Segment]] = deque()
@@ -66,18 +71,18 @@ class SpoolWriter:
 
     def __exit__(self, *_: object) -> None:
         """Let the last write end, whatever comes of it."""
-        if self._writing:
-            self._writing[-1].exception()
+        self._thread.shutdown()
+        pa.default_memory_pool().release_unused()
 
     def _cut(self) -> None:
         parts, rows = self._waiting, self._rows
         self._waiting, self._rows, self._bytes = [], 0, 0
         if self._writing:
             self._writing[-1].result()
-            # Left alone, Arrow's allocator comes to hold three times what the read has in use.
-            pa.default_memory_pool().release_unused()
+            if peak() > self._room:
+                pa.default_memory_pool().release_unused()
         if rows:
-            self._writing.append(in_thread(lambda: self._write(parts, rows)))
+            self._writing.append(self._thread.submit(self._write, parts, rows))
 
     def _write(self, parts: list[Encoded], rows: int) -> Segment:
         def stored(kind: str, batches: Sequence[pa.RecordBatch | None]) -> FileRef | None:
