@@ -163,7 +163,7 @@ class _Search:
             held = best + [
                 (
                     float(merit[j]),
-                    Example(_key(keys, j), int(clusters[j]), self._items(rows, j, number)),
+                    Example(key_of(keys, j), int(clusters[j]), self._items(rows, j, number)),
                 )
                 for j, number in zip(own.tolist(), clusters[own].tolist(), strict=True)
             ]
@@ -229,7 +229,7 @@ def _different_first(found: list[tuple[float, Example]]) -> list[tuple[float, Ex
     return first + repeats
 
 
-def _key(keys: pa.RecordBatch, j: int) -> dict[str, Any]:
+def key_of(keys: pa.RecordBatch, j: int) -> dict[str, Any]:
     key = {}
     for name, column in zip(keys.schema.names, keys.columns, strict=True):
         plain = pa.types.is_integer(column.type) or pa.types.is_boolean(column.type)

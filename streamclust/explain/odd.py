@@ -16,7 +16,7 @@ from streamclust._ext.rows import Rows
 from streamclust.encoding.items import IGNORED
 from streamclust.encoding.projection import Codebook
 from streamclust.engine.confidence import Confidence
-from streamclust.explain.examples import _key
+from streamclust.explain.examples import key_of
 from streamclust.explain.pairs import COMMONPLACE, MOST_REASONS, Finding, Floats, Pairs
 from streamclust.explain.profiles import Profiles
 from streamclust.explain.sample import sample_of
@@ -147,7 +147,7 @@ class _Search:
             if segment.keys and len(own):
                 batch: pa.RecordBatch = self._spool.files.read_batch(segment.keys)
                 for j in own.tolist():
-                    keys[j] = _key(batch, int(numbers[j]) - first)
+                    keys[j] = key_of(batch, int(numbers[j]) - first)
             first += segment.rows
         return keys
 

@@ -1,6 +1,4 @@
 import datetime
-import sqlite3
-from contextlib import closing
 
 import duckdb
 import numpy as np
@@ -11,6 +9,8 @@ import pytest
 
 import streamclust as sc
 from tests.jobs import InBatches, fitted, parquet
+
+pytest_plugins = ["tests.databases"]
 
 
 def order_lines(orders=400):
@@ -62,16 +62,17 @@ def job(tmp_path_factory):
     return fitted(folder / "job", source, sc.MinCEntropy(clusters=3, starts=1))
 
 
-@pytest.mark.parametrize("form", ["parquet", "csv", "sqlite"])
-def test_amounts_equal_duckdbs(job, tmp_path, form, monkeypatch):
+@pytest.mark.parametrize("form", ["parquet", "csv", "sqlite", "postgres", "mysql"])
+def test_amounts_equal_duckdbs(job, tmp_path, form, monkeypatch, request):
     monkeypatch.setattr("streamclust.encoding.outofcore._BATCH_ROWS", 64)
-    data = job.source.data if form == "parquet" else tmp_path / f"l.{form}"
+    data, table = job.source.data, None
     if form == "csv":
-        pyarrow.csv.write_csv(LINES, data)
-    elif form == "sqlite":
-        with closing(sqlite3.connect(data)) as database:
-            LINES.drop_columns("day").to_pandas().to_sql("lines", database, index=False)
-    source = sc.Source(data, key="id", item="sku")
+        pyarrow.csv.write_csv(LINES, data := tmp_path / "l.csv")
+    elif form != "parquet":
+        database = request.getfixturevalue(form)
+        database.create(table := "sold", LINES.drop_columns("day"))
+        data = database.data
+    source = sc.Source(data, table=table, key="id", item="sku")
     found = sc.Job.open(job.path, source, new_source=True).describe(profile=",".join(AMOUNTS))
     columns = list(dict.fromkeys(each.column for each in found.profile))
     assert columns[2:5] == ["paid", "quantity * quantity", "age"]
