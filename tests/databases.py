@@ -313,7 +313,8 @@ def strict_mysql_url():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     with tempfile.TemporaryDirectory() as folder:
-        options = f"""--no-defaults --user={getpass.getuser()} --datadir={folder}
+        # A server that starts deletes the temporary tables in its tmpdir, whoever made them.
+        options = f"""--no-defaults --user={getpass.getuser()} --datadir={folder} --tmpdir={folder}
             --socket={folder}/socket --bind-address=127.0.0.1 --port={port} --skip-grant-tables
             --innodb-force-primary-key --innodb-log-file-size=4M --innodb-buffer-pool-size=16M"""
         # Spelled as a rule, the zone needs no tables of zones.
