@@ -145,6 +145,16 @@ def test_the_kernels_recode_rows_and_find_first_appearances():
         recoded(ends, items, codes[:9], True)
 
 
+@pytest.mark.parametrize("bits", [8, 9, 14, 16, 17, 24, 25, 31])
+def test_long_baskets_are_sorted_whatever_the_size_of_their_codes(bits):
+    rng = np.random.default_rng(bits)
+    codes = rng.choice(2**bits, min(2**bits, 9_000), replace=False).astype(np.uint32)
+    rows = [rng.permutation(len(codes))[:size] for size in (64, 65, 256, 257, 8_192, 8_193)]
+    ends, items = np.cumsum([0, *map(len, rows)]), np.concatenate(rows).astype(np.uint32)
+    expected = [code for row in rows for code in sorted(codes[row].tolist())]
+    assert recoded(ends, items, codes, True).tolist() == expected
+
+
 def test_new_groups_are_not_looked_for_when_a_few_rows_have_only_gone(tmp_path, monkeypatch):
     def night(table):
         source = sc.Source(table, key="id", item="items")
