@@ -4,6 +4,7 @@ import gc
 import weakref
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import streamclust as sc
@@ -38,6 +39,23 @@ def test_a_finished_run_leaves_no_model_for_the_garbage_collector(tmp_path, monk
         for rows in (300, 330):
             fitted(tmp_path, sc.Source(keyed_baskets(rows), key="id", item="items"))
         assert {model() is None for model in models} == {True}
+    finally:
+        gc.enable()
+
+
+def test_a_run_leaves_no_parquet_footer_for_the_garbage_collector(tmp_path, monkeypatch):
+    def footers():
+        # A footer is in a cycle only through its schema, which the collector does list.
+        return sum(type(each) is pq.ParquetSchema for each in gc.get_objects())
+
+    monkeypatch.setattr("streamclust.sources.files.stamps._SMALL_FILE", 0)
+    path = parquet(tmp_path / "b.parquet", keyed_baskets(300))
+    gc.collect()
+    gc.disable()
+    try:
+        before = footers()
+        fitted(tmp_path / "job", sc.Source(path, item="items"))
+        assert footers() == before
     finally:
         gc.enable()
 

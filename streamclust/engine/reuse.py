@@ -4,11 +4,11 @@ The spool comes out as a whole read would have made it, so no label depends on w
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, chain, groupby
 from pathlib import Path
 
 import pyarrow as pa
@@ -29,7 +29,7 @@ from streamclust.runtime.units import plural
 from streamclust.sources.cursor import Cursor
 from streamclust.sources.files.fileset import FileSet
 from streamclust.sources.files.parquet import ParquetCursor, ParquetPart
-from streamclust.sources.files.stamps import content, digest, identity
+from streamclust.sources.files.stamps import contents, digest, identity
 from streamclust.sources.sql.where import FilteredCursor
 from streamclust.store.manifest import Result, SourceRows
 from streamclust.store.records import load
@@ -37,6 +37,8 @@ from streamclust.store.settings import source_settings
 
 #: Hashing reads a file twice, which costs little only while it stays in the system's cache.
 _MOST_HASHED = 4 << 30
+#: Each task that hashes parses the file's whole footer.
+_TASKS_A_FILE = 8
 #: Reading by parts costs more a row, so it is done only to skip this share of the rows.
 _WORTH_SKIPPING = 0.25
 #: Each part that is read ends a segment. Past so many, and one for so many rows, all is read anew.
@@ -140,15 +142,23 @@ def _of_parts(
     """Only the parts of files that have been touched are hashed."""
     files = {file: identity(file) for file in {part.file for part in parts}}
     marks = [files[p.file] and digest(files[p.file], p.groups, meaning) for p in parts]
-    contents = [known.get(mark, mark) if mark else None for mark in marks]
+    hashes = [known.get(mark, mark) if mark else None for mark in marks]
     new = [j for j, mark in enumerate(marks) if not (mark and mark in known)]
     new = [j for j in new if isinstance(parts[j].file.path, Path)]
     if sum(file.size for file in {parts[j].file for j in new}) <= _MOST_HASHED:
         with helpers(context) as workers:
-            hashed = workers.all(partial(content, parts[j], columns) for j in new)
-        for j, found in zip(new, hashed, strict=True):
-            contents[j] = digest(found, parts[j].partition, meaning)
-    return list(map(Stamp, marks, contents, (part.rows for part in parts)))
+            runs = _runs_of([parts[j] for j in new])
+            hashed = workers.all(partial(contents, run, columns) for run in runs)
+        for j, found in zip(new, chain.from_iterable(hashed), strict=True):
+            hashes[j] = digest(found, parts[j].partition, meaning)
+    return list(map(Stamp, marks, hashes, (part.rows for part in parts)))
+
+
+def _runs_of(parts: Sequence[ParquetPart]) -> Iterator[Sequence[ParquetPart]]:
+    for _, same in groupby(parts, lambda part: part.file):
+        own = list(same)
+        size = -(-len(own) // _TASKS_A_FILE)
+        yield from (own[start : start + size] for start in range(0, len(own), size))
 
 
 def _take_all(

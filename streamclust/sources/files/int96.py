@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from streamclust.errors import InputError
+from streamclust.sources.files.parquet_chunks import columns_in
 
 log = logging.getLogger("streamclust")
 
@@ -23,7 +24,7 @@ _LAST_MICROSECOND = (2**63 - 1) // 1000
 
 
 def leaves_of(metadata: Any) -> list[int]:
-    schema = metadata.schema
+    schema = columns_in(metadata)
     return [at for at in range(len(schema)) if schema.column(at).physical_type == "INT96"]
 
 

@@ -30,6 +30,11 @@ def expect(
         source.stream.expect([_span(c) for c in chunks if c.num_values] for chunks in each)
 
 
+def columns_in(metadata: Any) -> Any:
+    """As `metadata.schema`, whose cycle would keep the footer until garbage is collected."""
+    return pq.ParquetSchema(metadata)
+
+
 def chunks_of(metadata: Any, group: int, leaves: Collection[int]) -> dict[int, Any]:
     """What the footer says about some columns of a row group. It reads nothing."""
     # Asking about a damaged column aborts the process, whereas setting out to read it only raises.

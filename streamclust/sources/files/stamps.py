@@ -5,7 +5,7 @@ the time at which a file was modified.
 """
 
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -15,7 +15,7 @@ from streamclust.runtime.locks import open_file
 from streamclust.runtime.version import VERSION
 from streamclust.sources.files.fileset import File, reading
 from streamclust.sources.files.parquet import ParquetPart
-from streamclust.sources.files.parquet_chunks import chunks_of
+from streamclust.sources.files.parquet_chunks import chunks_of, columns_in
 from streamclust.sources.files.parquet_file import opened
 
 #: A second write within one tick of a file system's clock leaves no trace. In nanoseconds.
@@ -42,34 +42,41 @@ def identity(file: File) -> str | None:
     return digest(file.name, file.stamp, status.st_ino, status.st_ctime_ns)
 
 
-def content(part: ParquetPart, columns: Collection[str]) -> str:
-    """A hash of the stored bytes of these columns, and of what gives them their meaning."""
-    running, path = xxhash.xxh3_128(b"%d" % part.rows), part.file.path
-    if part.file.size <= _SMALL_FILE:
-        spans = [(0, part.file.size)]
-        running.update(repr(part.groups).encode())
-    else:
-        spans = []
-        for meaning, start, size in _stored(part, columns):
-            running.update(meaning.encode(errors="backslashreplace"))
-            spans.append((start, size))
-    buffer = memoryview(bytearray(min(_READ, part.file.size)))
-    with reading(path), open_file(path) as file:
-        for start, size in spans:
-            file.seek(start)
-            while size > 0 and (got := file.readinto(buffer[:size])):
-                running.update(buffer[:got])
-                size -= got
-    return running.hexdigest()
+def contents(parts: Sequence[ParquetPart], columns: Collection[str]) -> list[str]:
+    """For each part of one file, a hash of these columns' bytes and of what gives them meaning."""
+    whole, found = parts[0].file, []
+    buffer = memoryview(bytearray(min(_READ, whole.size)))
+    with reading(whole.path), open_file(whole.path) as file:
+        for part, spans in zip(parts, _stored(parts, columns), strict=True):
+            running = xxhash.xxh3_128(b"%d" % part.rows)
+            for meaning, start, size in spans:
+                running.update(meaning.encode(errors="backslashreplace"))
+                file.seek(start)
+                while size > 0 and (got := file.readinto(buffer[:size])):
+                    running.update(buffer[:got])
+                    size -= got
+            found.append(running.hexdigest())
+    return found
 
 
-def _stored(part: ParquetPart, columns: Collection[str]) -> Iterator[tuple[str, int, int]]:
-    """How each chunk of a column is to be decoded, where it starts, and its size."""
-    with opened(part.file.path) as source, pq.ParquetFile(source, buffer_size=1 << 14) as file:
+def _stored(
+    parts: Sequence[ParquetPart], columns: Collection[str]
+) -> Iterator[list[tuple[str, int, int]]]:
+    """For each part, how each chunk of a column is to be decoded, where it starts, and its size."""
+    whole = parts[0].file
+    if whole.size <= _SMALL_FILE:
+        yield from ([(repr(part.groups), 0, whole.size)] for part in parts)
+        return
+    with opened(whole.path) as source, pq.ParquetFile(source, buffer_size=1 << 14) as file:
         leaves = [j for j, path in enumerate(file.reader.column_paths) if path[0] in columns]
-        yield repr([field for field in file.schema_arrow if field.name in columns]), 0, 0
-        for group in part.groups if leaves else ():
-            for leaf, chunk in chunks_of(file.metadata, group, leaves).items():
-                offsets = chunk.dictionary_page_offset, chunk.data_page_offset
-                meaning = repr((file.schema.column(leaf), chunk.compression, chunk.num_values))
-                yield meaning, min(filter(None, offsets), default=0), chunk.total_compressed_size
+        fields = repr([field for field in file.schema_arrow if field.name in columns])
+        schema = columns_in(file.metadata)
+        for part in parts:
+            spans = [(fields, 0, 0)]
+            for group in part.groups if leaves else ():
+                for leaf, chunk in chunks_of(file.metadata, group, leaves).items():
+                    offsets = chunk.dictionary_page_offset, chunk.data_page_offset
+                    meaning = repr((schema.column(leaf), chunk.compression, chunk.num_values))
+                    start = min(filter(None, offsets), default=0)
+                    spans.append((meaning, start, chunk.total_compressed_size))
+            yield spans
