@@ -66,8 +66,14 @@ cdef class Prepared:
         self.rows, self.items, self.weight = rows, len(totals), weight
         rows.check(self.items)
         own = part * weight
-        rest = np.repeat(np.sum(totals) - own * rows.lengths, rows.lengths)
-        self.rarities = (rest / np.maximum(totals - own, weight)[rows.items]).astype(np.float32)
+        self.rarities = np.empty(len(rows.items), np.float32)
+        cdef const double[::1] rest = np.sum(totals) - own * rows.lengths
+        cdef const double[::1] others = np.maximum(totals - own, weight, dtype=np.float64)
+        cdef float[::1] rarities = self.rarities
+        cdef Py_ssize_t i, p
+        for i in range(rows.size):
+            for p in range(rows.starts[i], rows.starts[i + 1]):
+                rarities[p - rows.starts[0]] = rest[i] / others[rows.codes[p]]
         self.numbers = np.array(numbers, dtype=np.float32, order="C")
         size, self.columns = self.numbers.shape
         if size != rows.size:

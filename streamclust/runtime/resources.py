@@ -17,7 +17,7 @@ _BESIDE_DUCKDB = 500 << 20
 _LEAST_FOR_DUCKDB = 160 << 20
 # The interpreter, the segments in flight, and the vocabulary.
 _BESIDE_FEATURES = 250 << 20
-# A thread's batches take about a fifth of this.
+# A thread that parses a very wide table takes this much, and so does the interpreter.
 _FOR_A_STREAM = 125_000_000
 
 
@@ -60,7 +60,7 @@ class Resources:
     @property
     def streams(self) -> int:
         """How many threads may each hold a few batches of rows."""
-        return max(1, min(self.threads, self.memory // _FOR_A_STREAM))
+        return max(1, min(self.threads, self.memory // _FOR_A_STREAM - 1))
 
     @property
     def for_features(self) -> int:
