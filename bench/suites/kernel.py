@@ -79,9 +79,7 @@ def run(bench: Bench) -> None:
 
 def _encoded(table: pa.Table, shape: Roles) -> Rows:
     encoder = Encoder(shape, 1 << 30)
-    parts = [
-        part for batch in table.to_batches() for part in encoder.encode(batch, table.schema, 0)
-    ]
+    parts = [encoder.encode(batch, table.schema, 0) for batch in table.to_batches()]
     return Rows.concatenate([raw_rows(part.rows) for part in parts])
 
 
